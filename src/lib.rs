@@ -1,0 +1,15 @@
+//! A package filesystem: every package of a signed repository appears under one directory, and its
+//! bytes are fetched, checked and cached as programs read them.
+//!
+//! The library exists to serve the `apkg` program; `docs/architecture.md` describes its layers.
+
+mod cli;
+mod format;
+mod name;
+mod settings;
+mod text;
+mod tree;
+mod trust;
+mod wait;
+
+pub use cli::main;

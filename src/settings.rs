@@ -1,0 +1,30 @@
+//! What a daemon or a lone command works with, once flags, variables and the config file are merged.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use crate::trust::Keyring;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Settings {
+    /// The absolute path of the directory that holds the catalogs, the cache and the control socket.
+    pub data: PathBuf,
+    /// The first is the one that commands mean when `--db` is not given.
+    pub databases: Vec<DatabaseSettings>,
+    /// The most bytes that packages which are not installed may take on disk.
+    pub cache_size: u64,
+    /// How long one request waits on a silent network, retries included.
+    pub timeout: Duration,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct DatabaseSettings {
+    pub name: String,
+    /// URLs or absolute directories, in order of preference. A URL can hold credentials.
+    pub mirrors: Vec<String>,
+    pub channel: String,
+    pub database_keys: Keyring,
+    pub package_keys: Keyring,
+}
