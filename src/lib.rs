@@ -5,6 +5,7 @@
 
 mod cli;
 mod format;
+mod memory;
 mod name;
 mod settings;
 mod text;
