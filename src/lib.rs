@@ -3,6 +3,7 @@
 //!
 //! The library exists to serve the `apkg` program; `docs/architecture.md` describes its layers.
 
+mod atomic;
 mod cli;
 mod format;
 mod memory;

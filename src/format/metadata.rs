@@ -1,0 +1,86 @@
+//! The parts of a package's JSON metadata that we use. What is missing or odd counts as absent.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::Value;
+
+/// The most ranges in a start-up profile.
+pub const MAX_PREFETCH: usize = 4096;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Metadata {
+    pub full_name: Option<String>,
+    /// Paths below the package's root: commands, libraries, manual pages and the like.
+    pub provides: Vec<String>,
+    pub ld_so_cache: Option<Vec<u8>>,
+    pub description: Option<String>,
+    pub homepage: Option<String>,
+    pub license: Option<String>,
+    /// Offsets and lengths in the image, in order of first use. They can lie past its end.
+    pub prefetch: Vec<(u64, u64)>,
+}
+
+impl Metadata {
+    pub fn parse(bytes: &[u8]) -> Self {
+        let json: Value = serde_json::from_slice(bytes).unwrap_or_default();
+        let text = |key| json.get(key)?.as_str().filter(|text| !text.is_empty());
+        let provides = json.get("provides").and_then(Value::as_object);
+        let prefetch = json.get("prefetch").and_then(Value::as_array);
+        Self {
+            full_name: text("full_name").map(String::from),
+            provides: provides
+                .into_iter()
+                .flat_map(|paths| paths.keys().cloned())
+                .collect(),
+            ld_so_cache: text("ld.so.cache").and_then(|text| STANDARD.decode(text).ok()),
+            description: text("description").map(String::from),
+            homepage: text("homepage").map(String::from),
+            license: text("license").map(String::from),
+            prefetch: (prefetch.into_iter().flatten())
+                .filter_map(|range| Some((range.get(0)?.as_u64()?, range.get(1)?.as_u64()?)))
+                .take(MAX_PREFETCH)
+                .collect(),
+        }
+    }
+
+    /// The names of what stands in `bin/` and `sbin/`: sorted, each once.
+    pub fn commands(&self) -> Vec<&str> {
+        let mut commands: Vec<_> = self
+            .provides
+            .iter()
+            .filter_map(|path| command(path))
+            .collect();
+        commands.sort_unstable();
+        commands.dedup();
+        commands
+    }
+}
+
+/// The command that a path below a package's root is, if it is one.
+pub fn command(path: &str) -> Option<&str> {
+    let name = path.strip_prefix("bin/").or(path.strip_prefix("sbin/"))?;
+    (!name.is_empty() && !name.contains('/')).then_some(name)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn commands_are_what_bin_and_sbin_hold() {
+        let json = br#"{"provides":{"sbin/a":{},"bin/b":{},"bin/a":{},"bin/c/d":{},"lib/e":{}}}"#;
+        assert_eq!(Metadata::parse(json).commands(), ["a", "b"]);
+    }
+
+    #[test]
+    fn an_odd_field_does_not_hide_the_others() {
+        let json = br#"{"provides":null,"license":"MIT","homepage":3,"prefetch":[[1,2],[-1],"x"]}"#;
+        let expected = Metadata {
+            license: Some("MIT".into()),
+            prefetch: vec![(1, 2)],
+            ..Metadata::default()
+        };
+        assert_eq!(Metadata::parse(json), expected);
+        assert_eq!(Metadata::parse(b"not JSON"), Metadata::default());
+    }
+}
