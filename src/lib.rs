@@ -8,6 +8,7 @@ mod cli;
 mod format;
 mod memory;
 mod name;
+mod remote;
 mod settings;
 mod text;
 mod tree;
