@@ -6,10 +6,12 @@
 mod atomic;
 mod cli;
 mod format;
+mod fuse;
 mod memory;
 mod name;
 mod remote;
 mod settings;
+mod sys;
 mod text;
 mod tree;
 mod trust;

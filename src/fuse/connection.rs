@@ -1,0 +1,64 @@
+//! The kernel's end of one mount, in the form that passes from server to server.
+
+use std::io;
+use std::os::fd::OwnedFd;
+
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::io::{Errno, retry_on_intr};
+
+/// The kernel refuses a read into less than this.
+const MIN_READ_BUFFER: usize = 8192;
+const INIT_LIMIT: Timespec = Timespec {
+    tv_sec: 10,
+    tv_nsec: 0,
+};
+
+/// Where `fuse_init_in.flags2` lies in the request, and its `FUSE_HAS_RESEND` bit.
+const FLAGS2_OFFSET: usize = 56;
+const HAS_RESEND: u32 = 1 << 7;
+const NOTIFY_RESEND: u32 = 7;
+
+/// Set to `off`, makes apkg behave as it must on Linux before 6.9.
+const RESEND_VARIABLE: &str = "APKG_FUSE_RESEND";
+
+pub struct Connection {
+    pub device: OwnedFd,
+    /// The kernel sends `INIT` once, and each server has to see it.
+    pub init: Vec<u8>,
+}
+
+impl Connection {
+    /// Takes the `INIT` request from a device that has just been mounted.
+    pub fn accept(device: OwnedFd) -> io::Result<Self> {
+        let mut wanted = [PollFd::new(&device, PollFlags::IN)];
+        if retry_on_intr(|| poll(&mut wanted, Some(&INIT_LIMIT)))? == 0 {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        let mut init = vec![0; MIN_READ_BUFFER];
+        let len = retry_on_intr(|| rustix::io::read(&device, &mut init))?;
+        init.truncate(len);
+        Ok(Self { device, init })
+    }
+
+    /// Whether requests can outlive the server that had taken them.
+    pub fn can_resend(&self) -> bool {
+        let flags = self.init.get(FLAGS2_OFFSET..).and_then(<[u8]>::first_chunk);
+        flags.is_some_and(|&flags| u32::from_ne_bytes(flags) & HAS_RESEND != 0)
+            && std::env::var_os(RESEND_VARIABLE).is_none_or(|value| value != "off")
+    }
+
+    /// Has the kernel queue again every request that was taken and not answered.
+    pub fn resend(&self) -> io::Result<()> {
+        // A `fuse_out_header` alone: its length, the notification's code, and no request id.
+        let message = [16, NOTIFY_RESEND, 0, 0].map(u32::to_ne_bytes);
+        self.send(message.as_flattened())
+    }
+
+    /// It is no error if nobody waits for the message any more.
+    pub(super) fn send(&self, message: &[u8]) -> io::Result<()> {
+        match rustix::io::write(&self.device, message) {
+            Ok(_) | Err(Errno::NOENT | Errno::NODEV) => Ok(()),
+            Err(error) => Err(error.into()),
+        }
+    }
+}

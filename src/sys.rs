@@ -1,0 +1,104 @@
+//! The system calls that have no safe wrapper. This is the only module with `unsafe` code.
+#![allow(unsafe_code)]
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use rustix::process::Pid;
+use rustix::thread::UnshareFlags;
+
+fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
+    match result {
+        -1 => Err(io::Error::last_os_error()),
+        value => Ok(value),
+    }
+}
+
+/// Keeps the allocator from holding on to memory that a server does not use.
+///
+/// Left alone, glibc raises its threshold for `mmap` whenever a large block is freed. `fuser`'s
+/// zeroed 16 MiB buffers then come from the heap, where zeroing them touches every page.
+pub fn tune_allocator() {
+    #[cfg(target_env = "gnu")]
+    for (parameter, value) in [
+        (libc::M_MMAP_THRESHOLD, 2 << 20),
+        (libc::M_TRIM_THRESHOLD, 4 << 20),
+        (libc::M_ARENA_MAX, 4),
+    ] {
+        // SAFETY: `mallopt` takes two integers, and locks what it changes.
+        unsafe { libc::mallopt(parameter, value) };
+    }
+}
+
+/// Makes `target`, which stays with its owner, refer to the open file of `source`.
+pub fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()> {
+    // SAFETY: both are open, and `dup3` replaces `target` atomically, so its number is never free.
+    checked(unsafe { libc::dup3(source.as_raw_fd(), target.as_raw_fd(), libc::O_CLOEXEC) })?;
+    Ok(())
+}
+
+/// Keeps the descriptors that a careless caller left open from living as long as a daemon.
+///
+/// Only for the start of `main`, before anything has been opened.
+pub fn close_inherited_descriptors() {
+    let Ok(listing) = std::fs::read_dir("/proc/self/fd") else {
+        return;
+    };
+    let numbers: Vec<libc::c_int> = listing
+        .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
+        .collect();
+    for number in numbers.into_iter().filter(|&number| number > 2) {
+        // SAFETY: nothing in this process owns a descriptor yet, and the listing's is closed.
+        unsafe { libc::close(number) };
+    }
+}
+
+/// Gives the calling thread a copy of the descriptor table, which is closed when the thread dies.
+///
+/// Afterwards no descriptor may pass between that thread and another.
+pub fn keep_descriptors_in_thread() -> io::Result<()> {
+    // SAFETY: the danger is a descriptor that crosses between two tables; the caller rules it out.
+    Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FILES) }?)
+}
+
+/// Whether `thread` is one of this process's.
+pub fn is_own_thread(thread: u32) -> bool {
+    // SAFETY: signal 0 only checks that the thread exists in the group; no memory is passed.
+    unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread, 0) == 0 }
+}
+
+/// Who made the other end of a Unix socket.
+pub struct Peer {
+    pub uid: u32,
+    /// `None` for a process that this PID namespace cannot see.
+    pub pid: Option<Pid>,
+}
+
+pub fn peer(socket: BorrowedFd<'_>) -> io::Result<Peer> {
+    let mut peer = libc::ucred {
+        pid: 0,
+        uid: u32::MAX,
+        gid: u32::MAX,
+    };
+    let mut size = size_of::<libc::ucred>() as libc::socklen_t;
+    // SAFETY: `peer` is the structure that `SO_PEERCRED` fills, and `size` is its size.
+    checked(unsafe {
+        libc::getsockopt(
+            socket.as_raw_fd(),
+            libc::SOL_SOCKET,
+            libc::SO_PEERCRED,
+            (&raw mut peer).cast(),
+            &mut size,
+        )
+    })?;
+    Ok(Peer {
+        uid: peer.uid,
+        pid: Pid::from_raw(peer.pid),
+    })
+}
+
+/// Ends the process at once: other threads may be in the middle of anything.
+pub fn exit_now(status: u8) -> ! {
+    // SAFETY: `_exit` runs no destructor or handler.
+    unsafe { libc::_exit(status.into()) }
+}
