@@ -4,6 +4,7 @@
 //! The library exists to serve the `apkg` program; `docs/architecture.md` describes its layers.
 
 mod atomic;
+mod catalog;
 mod cli;
 mod format;
 mod fuse;

@@ -8,7 +8,7 @@ mod writer;
 
 use jiff::Timestamp;
 
-pub use reader::{Reader, signing_key};
+pub use reader::{HEAD_LEN, Reader, signed_len, signing_key};
 pub use record::{Item, MAX_FIELD, Pin, Record};
 pub use writer::Writer;
 

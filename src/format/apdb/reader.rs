@@ -10,6 +10,9 @@ use crate::format::signature::{self, SignedError};
 use crate::format::{Cursor, FormatError};
 use crate::trust::{Digest, Keyring, PublicKey, Signature, Verified};
 
+/// The longest header, and its signature.
+pub const HEAD_LEN: usize = HEADER_LEN_V1 + signature::LEN;
+
 const CHUNK: usize = 1 << 20;
 
 /// An iterator over the packages, then the pins. An error ends it.
@@ -115,12 +118,18 @@ pub fn signing_key(mut file: impl Read + Seek) -> Result<PublicKey, SignedError>
     Ok(read_head(&mut file)?.1.key)
 }
 
+/// From a file's first [`HEAD_LEN`] bytes, where a trusted key says that its data ends.
+pub fn signed_len(head: &[u8], keys: &Keyring) -> Result<u64, SignedError> {
+    let (signed, signature) = read_head(&mut io::Cursor::new(head))?;
+    let header = keys.verify(&signed, &signature)?.parse(Header::parse)?;
+    Ok(u64::from(header.data_offset) + u64::from(header.data_len))
+}
+
 /// The header's bytes and the signature after them.
 fn read_head(file: &mut (impl Read + Seek)) -> Result<(Vec<u8>, Signature), SignedError> {
     let mut head = Vec::new();
     file.rewind()?;
-    file.take((HEADER_LEN_V1 + signature::LEN) as u64)
-        .read_to_end(&mut head)?;
+    file.take(HEAD_LEN as u64).read_to_end(&mut head)?;
     let len = match Header::parse(&head)?.format {
         1 => HEADER_LEN_V1,
         _ => HEADER_LEN_V2,
