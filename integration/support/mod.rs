@@ -1,0 +1,39 @@
+//! What the tests stand on: a [`Repo`] to publish to, a [`Client`] that runs the program, its
+//! [`Mount`], and a [`Server`] to put between them.
+
+mod client;
+mod content;
+pub mod forge;
+mod mount;
+mod nginx;
+mod reference;
+mod repo;
+mod run;
+mod scratch;
+pub mod server;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use self::client::{Client, PROGRAM};
+pub use self::content::{Random, noise};
+pub use self::forge::{PLATFORM, full};
+pub use self::mount::{Mount, assert_eio, require_fuse, signal};
+pub use self::nginx::Nginx;
+pub use self::reference::reference;
+pub use self::repo::Repo;
+pub use self::run::{Run, Running, run};
+pub use self::scratch::{Scratch, files_below, mounts_below};
+pub use self::server::{Fault, Server};
+
+/// Generous, because a test that passes does not wait for it and the machine may be loaded.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let started = Instant::now();
+    while !holds() {
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        thread::sleep(Duration::from_millis(20));
+    }
+}
