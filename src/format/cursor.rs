@@ -15,6 +15,21 @@ impl FormatError {
             problem: problem.into(),
         }
     }
+
+    /// Blames the record that starts at `offset`, which is where the usable data ends.
+    pub fn inside(self, record: &str, offset: u64) -> Self {
+        Self::new(offset, format!("{} in the {record}", self.problem))
+    }
+
+    /// Replaces `earliest` if this error stands before it in the file.
+    pub fn keep_earliest(self, earliest: &mut Option<Self>) {
+        if earliest
+            .as_ref()
+            .is_none_or(|other| self.offset < other.offset)
+        {
+            *earliest = Some(self);
+        }
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -42,6 +57,12 @@ impl<'a> Cursor<'a> {
             rest: bytes,
             offset,
         }
+    }
+
+    /// Reads a file whose every offset fits in a `u32`.
+    pub fn whole_file(bytes: &'a [u8]) -> Result<Self, FormatError> {
+        u32::try_from(bytes.len()).map_err(|_| FormatError::new(0, "a file over 4 GiB"))?;
+        Ok(Self::new(bytes))
     }
 
     /// Reads a whole file's `bytes` from `offset` on.
@@ -95,6 +116,12 @@ impl<'a> Cursor<'a> {
         u64_le: u64::from_le_bytes,
     }
 
+    /// A big-endian number of up to eight bytes.
+    pub fn uint_be(&mut self, width: u8) -> Result<u64, FormatError> {
+        let bytes = self.take(width.into())?.iter();
+        Ok(bytes.fold(0, |value, &byte| value << 8 | u64::from(byte)))
+    }
+
     /// Unsigned LEB128.
     pub fn varint(&mut self) -> Result<u64, FormatError> {
         let start = self.offset;
@@ -125,14 +152,18 @@ impl<'a> Cursor<'a> {
     }
 }
 
+/// Writes what [`Cursor::varint`] reads.
+pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
 /// Writes what [`Cursor::varblob`] reads.
 pub fn put_varblob(out: &mut Vec<u8>, bytes: &[u8]) {
-    let mut len = bytes.len();
-    while len >= 0x80 {
-        out.push(len as u8 | 0x80);
-        len >>= 7;
-    }
-    out.push(len as u8);
+    put_varint(out, bytes.len() as u64);
     out.extend_from_slice(bytes);
 }
 
