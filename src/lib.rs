@@ -10,6 +10,7 @@ mod format;
 mod fuse;
 mod memory;
 mod name;
+mod references;
 mod remote;
 mod settings;
 mod sys;

@@ -7,6 +7,7 @@ pub mod crod;
 mod cursor;
 pub mod edb;
 pub mod eix;
+pub mod elf;
 pub mod ldso;
 pub mod metadata;
 pub mod signature;
