@@ -6,13 +6,16 @@
 mod atomic;
 mod catalog;
 mod cli;
+mod database;
 mod format;
 mod fuse;
 mod memory;
 mod name;
+mod pkgfs;
 mod references;
 mod remote;
 mod settings;
+mod store;
 mod sys;
 mod text;
 mod tree;

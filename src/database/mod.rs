@@ -1,0 +1,157 @@
+//! One database of a repository: its catalog, its mirrors, and the packages opened from it.
+
+mod coalesce;
+mod package;
+
+use std::fmt::Display;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+pub use package::Package;
+
+use self::coalesce::Coalesce;
+use crate::catalog::{Catalog, CatalogError, Resolved, UpdateError};
+use crate::format::apdb::Record;
+use crate::format::squashfs::ImageError;
+use crate::memory::Cache;
+use crate::name::Platform;
+use crate::remote::Remote;
+use crate::settings::{DatabaseSettings, Settings};
+use crate::store::Store;
+use crate::trust::Digest;
+use crate::wait::Wait;
+
+/// For the hash tables of open packages. A package holds no descriptor, and reopens from disk.
+const OPEN_PACKAGES: u64 = 8 << 20;
+
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum Error {
+    /// Only with [`Wait::No`].
+    #[error("the answer needs the network")]
+    WouldBlock,
+    /// Names the package or catalog, and the cause.
+    #[error("{0}")]
+    Failed(String),
+    /// The repository has no catalog for a platform.
+    #[error("{0}")]
+    Unpublished(String),
+}
+
+impl Error {
+    pub fn about(thing: &impl Display, cause: impl Display) -> Self {
+        Self::Failed(format!("{thing}: {cause}"))
+    }
+
+    pub fn of_image(package: &impl Display, error: ImageError) -> Self {
+        match error {
+            ImageError::Source(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                Self::WouldBlock
+            }
+            error => Self::about(package, error),
+        }
+    }
+}
+
+impl From<CatalogError> for Error {
+    fn from(error: CatalogError) -> Self {
+        Self::Failed(error.to_string())
+    }
+}
+
+pub struct Database {
+    pub settings: DatabaseSettings,
+    pub catalog: Catalog,
+    pub remote: Arc<Remote>,
+    /// Where the catalog and what is derived from it are kept.
+    pub directory: PathBuf,
+    store: Arc<Store>,
+    packages: Cache<Digest, Arc<Package>>,
+    opening: Coalesce<Digest, Result<Arc<Package>, Error>>,
+    fetching: Coalesce<Platform, Result<(), Error>>,
+}
+
+impl Database {
+    /// Opens what is stored, and fetches nothing.
+    pub fn open(
+        all: &Settings,
+        settings: &DatabaseSettings,
+        store: &Arc<Store>,
+    ) -> Result<Arc<Self>, Error> {
+        let remote = Remote::new(&settings.mirrors, all.timeout);
+        let remote = remote.map_err(|error| Error::Failed(error.to_string()))?;
+        let directory = all.data.join("db").join(&settings.name);
+        Ok(Arc::new(Self {
+            catalog: Catalog::open(&directory, &settings.name, &settings.database_keys)?,
+            settings: settings.clone(),
+            remote: Arc::new(remote),
+            directory,
+            store: store.clone(),
+            packages: Cache::new(OPEN_PACKAGES),
+            opening: Coalesce::default(),
+            fetching: Coalesce::default(),
+        }))
+    }
+
+    /// Fetches a platform's catalog if none is stored.
+    pub fn ensure(&self, platform: Platform, wait: Wait) -> Result<(), Error> {
+        if self.catalog.state(platform)?.is_some() {
+            return Ok(());
+        }
+        if wait == Wait::No {
+            return Err(Error::WouldBlock);
+        }
+        self.fetching.run(platform, || {
+            match self.catalog.update(platform, &self.remote) {
+                Ok(_) => Ok(()),
+                Err(error @ UpdateError::Absent(_)) => Err(Error::Unpublished(error.to_string())),
+                Err(error) => Err(Error::Failed(error.to_string())),
+            }
+        })
+    }
+
+    /// What a name stands for on this database's channel.
+    pub fn resolve(&self, name: &str, wait: Wait) -> Result<Option<Resolved>, Error> {
+        let stored = || match self.catalog.resolve(name, &self.settings.channel) {
+            Err(CatalogError::Rebuilt(_)) => self.catalog.resolve(name, &self.settings.channel),
+            result => result,
+        };
+        // Installed packages resolve with no catalog at all, so that is fetched only for a miss.
+        match (stored()?, Catalog::platform_of(name)) {
+            (None, Some(platform)) if self.catalog.state(platform)?.is_none() => {
+                match self.ensure(platform, wait) {
+                    Err(Error::Unpublished(_)) if platform != Platform::host() => Ok(None),
+                    fetched => fetched.and_then(|()| Ok(stored()?)),
+                }
+            }
+            (found, _) => Ok(found),
+        }
+    }
+
+    /// The package, if it is open. The hot path of every read.
+    pub fn opened(&self, id: &Digest) -> Option<Arc<Package>> {
+        self.packages.get(id)
+    }
+
+    pub fn package(&self, record: &Record, wait: Wait) -> Result<Arc<Package>, Error> {
+        let open = || {
+            if let Some(package) = self.opened(&record.id) {
+                return Ok(package);
+            }
+            let keys = &self.settings.package_keys;
+            let package = Arc::new(Package::open(
+                record,
+                keys,
+                &self.store,
+                &self.remote,
+                wait,
+            )?);
+            self.packages.insert(record.id, package.clone());
+            Ok(package)
+        };
+        match wait {
+            Wait::No => open(),
+            Wait::Yes => self.opening.run(record.id, open),
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! An opened package: its record checked, and its image readable through the store.
+
+use std::io;
+use std::ops::Range;
+use std::sync::{Arc, Once};
+use std::thread;
+
+use super::Error;
+use crate::format::apdb::Record;
+use crate::format::metadata::Metadata;
+use crate::format::squashfs::{Image, ImageError, Source, Superblock};
+use crate::memory::Weigh;
+use crate::name::FullName;
+use crate::remote::Remote;
+use crate::store::{Blob, Checked, Origin, Report, Store};
+use crate::trust::Keyring;
+use crate::wait::Wait;
+
+/// An image's tables are fetched whole up to this size, since any lookup needs several of them.
+const WHOLE_TABLES: u64 = 1 << 20;
+
+pub struct Package {
+    pub name: FullName,
+    /// The number of the image's root inode.
+    pub root: u32,
+    blob: Arc<Blob>,
+    quick: Image,
+    patient: Image,
+    profile: Vec<Range<u64>>,
+    warmed: Once,
+}
+
+struct BlobSource(Arc<Blob>, Wait);
+
+impl Source for BlobSource {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(offset, buffer, self.1)
+    }
+}
+
+impl Package {
+    pub(super) fn open(
+        record: &Record,
+        keys: &Keyring,
+        store: &Arc<Store>,
+        remote: &Arc<Remote>,
+        wait: Wait,
+    ) -> Result<Self, Error> {
+        let header = record
+            .verify(keys)
+            .map_err(|error| Error::about(&record.name, error))?;
+        let origin = Origin::new(record, header, remote.clone());
+        let opened = Blob::open(store, origin, wait)
+            .map_err(ImageError::from)
+            .and_then(|blob| Self::over(blob, record, wait));
+        opened.map_err(|error| Error::of_image(&record.name, error))
+    }
+
+    fn over(blob: Arc<Blob>, record: &Record, wait: Wait) -> Result<Self, ImageError> {
+        let source = |wait| BlobSource(blob.clone(), wait);
+        let superblock = Superblock::read(&source(wait))?;
+        // More inodes than the record has would run into the next package's numbers.
+        if superblock.inode_count > record.inodes || superblock.len > blob.len() {
+            return Err(io::Error::other("its image is larger than its record says").into());
+        }
+        let tables = superblock.tables();
+        if wait == Wait::Yes {
+            blob.expect(tables.start.max(tables.end.saturating_sub(WHOLE_TABLES))..tables.end);
+        }
+        let image = Image::open(source(wait))?;
+        let profile = Metadata::parse(&record.metadata).prefetch;
+        Ok(Self {
+            name: record.name.clone(),
+            root: image.root()?.number,
+            quick: image.through(source(Wait::No)),
+            patient: image.through(source(Wait::Yes)),
+            profile: profile
+                .iter()
+                .map(|&(start, len)| start..start.saturating_add(len))
+                .collect(),
+            warmed: Once::new(),
+            blob,
+        })
+    }
+
+    pub fn image(&self, wait: Wait) -> &Image {
+        match wait {
+            Wait::No => &self.quick,
+            Wait::Yes => &self.patient,
+        }
+    }
+
+    /// The bytes that [`Self::download`] and [`Self::verify`] report in all.
+    pub fn len(&self) -> u64 {
+        self.blob.len()
+    }
+
+    pub fn missing_bytes(&self) -> u64 {
+        self.blob.missing_bytes()
+    }
+
+    /// Puts the whole package on disk, checked and durable. The caller holds it in the store.
+    pub fn download(&self, report: Report<'_>) -> Result<Checked, Error> {
+        self.blob
+            .mend(true, report)
+            .map_err(|error| Error::about(&self.name, error))
+    }
+
+    /// Checks what is on disk, and fetches the damaged blocks again.
+    pub fn verify(&self, report: Report<'_>) -> Result<Checked, Error> {
+        self.blob
+            .mend(false, report)
+            .map_err(|error| Error::about(&self.name, error))
+    }
+
+    /// On the first call, starts to fetch the package's start-up profile.
+    pub fn warm_up(self: &Arc<Self>) {
+        if self.profile.is_empty() {
+            return;
+        }
+        self.warmed.call_once(|| {
+            let package = self.clone();
+            // What this fails to fetch, a reader fetches, and hears the reason then.
+            let prefetch = move || drop(package.blob.prefetch(&package.profile));
+            let _ = thread::Builder::new()
+                .name("prefetch".to_owned())
+                .spawn(prefetch);
+        });
+    }
+}
+
+impl Weigh for Package {
+    fn weight(&self) -> usize {
+        2048 + self.blob.weight() + self.profile.weight()
+    }
+}

@@ -1,0 +1,130 @@
+//! What is inside one package, under the inode numbers that the catalog gave it.
+//!
+//! A package's range starts with its symlink. Image inode `n` follows at `n`, except that the root
+//! and inode 1 change places: the root's number is then known without the image.
+
+use std::sync::Arc;
+
+use super::attr;
+use super::unsigned::UnsignedImage;
+use crate::database::{self, Package};
+use crate::format::squashfs::{Body, Image, ImageError, Inode};
+use crate::name::FullName;
+use crate::tree::{Attr, Entry, FOREVER, Ino, ROOT, Result, TreeError, Visit, Wait, Xattr};
+
+#[derive(Clone)]
+pub enum Backing {
+    Signed(Arc<Package>),
+    Unsigned(Arc<UnsignedImage>),
+}
+
+#[derive(Clone)]
+pub struct Contents {
+    pub first_inode: Ino,
+    pub backing: Backing,
+    pub wait: Wait,
+}
+
+pub fn root_of(first_inode: Ino) -> Ino {
+    first_inode + 1
+}
+
+impl Contents {
+    pub fn image(&self) -> &Image {
+        match &self.backing {
+            Backing::Signed(package) => package.image(self.wait),
+            Backing::Unsigned(unsigned) => &unsigned.image,
+        }
+    }
+
+    fn name(&self) -> &FullName {
+        match &self.backing {
+            Backing::Signed(package) => &package.name,
+            Backing::Unsigned(unsigned) => &unsigned.name,
+        }
+    }
+
+    fn swap_root(&self, number: u32) -> u32 {
+        let root = match &self.backing {
+            Backing::Signed(package) => package.root,
+            Backing::Unsigned(unsigned) => unsigned.root,
+        };
+        match number {
+            1 => root,
+            _ if number == root => 1,
+            _ => number,
+        }
+    }
+
+    pub fn ino(&self, number: u32) -> Ino {
+        self.first_inode + Ino::from(self.swap_root(number))
+    }
+
+    /// Names the package in what the image has to say.
+    pub fn named<T>(&self, result: std::result::Result<T, ImageError>) -> Result<T> {
+        Ok(result.map_err(|error| database::Error::of_image(self.name(), error))?)
+    }
+
+    pub fn inode(&self, ino: Ino) -> Result<Inode> {
+        self.named(
+            self.image()
+                .inode(self.swap_root((ino - self.first_inode) as u32)),
+        )
+    }
+
+    fn entry(&self, inode: &Inode) -> Entry {
+        Entry {
+            attr: attr::of_inode(self.ino(inode.number), inode),
+            lifetime: FOREVER,
+        }
+    }
+
+    pub fn attr(&self, ino: Ino) -> Result<Attr> {
+        Ok(attr::of_inode(ino, &self.inode(ino)?))
+    }
+
+    pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Entry> {
+        if let Backing::Signed(package) = &self.backing {
+            package.warm_up();
+        }
+        let child = self.named(self.image().lookup(&self.inode(parent)?, name))?;
+        child
+            .map(|inode| self.entry(&inode))
+            .ok_or(TreeError::NotFound(FOREVER))
+    }
+
+    pub fn parent(&self, ino: Ino) -> Result<Ino> {
+        match self.inode(ino)?.body {
+            _ if ino == root_of(self.first_inode) => Ok(ROOT),
+            Body::Directory(directory) => Ok(self.ino(directory.parent)),
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    pub fn list(&self, ino: Ino, position: u64, visit: Visit<'_>) -> Result<()> {
+        let image = self.image();
+        for entry in self.named(image.entries_from(&self.inode(ino)?, position))? {
+            let entry = self.named(entry)?;
+            let inode = self.named(image.inode_of(&entry))?;
+            if visit(&entry.name, &self.entry(&inode), entry.next).is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Result<Vec<u8>> {
+        match self.inode(ino)?.body {
+            Body::Symlink(target) => Ok(target),
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    pub fn xattrs(&self, ino: Ino) -> Result<Vec<Xattr>> {
+        let xattrs = self.named(self.image().xattrs(&self.inode(ino)?))?;
+        Ok(xattrs
+            .into_iter()
+            .map(|(name, value)| Xattr { name, value })
+            .collect())
+    }
+}

@@ -1,0 +1,280 @@
+//! The package tree: a root in which names resolve through the catalog, and packages below it.
+
+mod attr;
+mod contents;
+mod ld_cache;
+mod ranges;
+mod unsigned;
+
+use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use self::contents::{Backing, Contents, root_of};
+use self::ld_cache::LdCache;
+use self::ranges::{Owner, Ranges};
+use self::unsigned::Unsigned;
+use crate::catalog::CatalogError;
+use crate::database::{self, Database};
+use crate::tree::{
+    Attr, Entry, Ino, REBINDABLE, ROOT, Result, Tree, TreeError, Visit, Wait, Xattr,
+};
+use crate::trust::Digest;
+
+/// The kernel starts a name's lifetime when it takes the answer in, and counts it in ticks.
+const EXPIRY_SLACK: Duration = Duration::from_millis(100);
+
+pub struct Options {
+    /// The folder of unsigned packages, if they are allowed.
+    pub unsigned: Option<PathBuf>,
+    /// Whether the kernel holds inodes that an earlier server gave it.
+    pub inherited: bool,
+}
+
+pub struct PackageTree {
+    database: Arc<Database>,
+    ranges: Ranges,
+    ld_cache: LdCache,
+    unsigned: Option<Unsigned>,
+    inherited: bool,
+    /// The kernel's references to packages' roots. It keeps one while anything below is in use.
+    references: Mutex<HashMap<Ino, (Digest, u64)>>,
+    last_root_answer: Mutex<Option<Instant>>,
+}
+
+/// What an inode number stands for.
+enum Node {
+    Root,
+    LdCache(Arc<Vec<u8>>),
+    /// A package's symlink, with its target.
+    Link(String),
+    Inside(Contents),
+}
+
+impl PackageTree {
+    pub fn new(database: Arc<Database>, options: Options) -> Self {
+        Self {
+            ranges: Ranges::default(),
+            ld_cache: LdCache::new(database.clone()),
+            unsigned: options.unsigned.map(Unsigned::new),
+            inherited: options.inherited,
+            references: Mutex::default(),
+            last_root_answer: Mutex::new(options.inherited.then(Instant::now)),
+            database,
+        }
+    }
+
+    /// Returns once the kernel has let go of every name that it learnt before this call.
+    pub fn settle(&self) {
+        let last_answer = *self.last_root_answer.lock();
+        if let Some(answered) = last_answer {
+            std::thread::sleep((REBINDABLE + EXPIRY_SLACK).saturating_sub(answered.elapsed()));
+        }
+    }
+
+    /// The withdrawn and replaced packages that programs may still be reading.
+    pub fn held(&self) -> std::result::Result<HashSet<Digest>, CatalogError> {
+        let known: HashSet<_> = self.references.lock().values().map(|&(id, _)| id).collect();
+        let retired = self.database.catalog.retired()?.into_iter();
+        Ok(retired
+            .filter(|id| self.inherited || known.contains(id))
+            .collect())
+    }
+
+    fn lookup_in_root(&self, name: &str, wait: Wait) -> Result<Option<Attr>> {
+        if name == ld_cache::NAME {
+            let (ino, bytes) = self.ld_cache.current(wait)?;
+            return Ok(Some(attr::file(ino, bytes.len())));
+        }
+        if !name.contains('.') {
+            return Ok(None);
+        }
+        let catalog = &self.database.catalog;
+        if let Some(found) = self
+            .unsigned
+            .as_ref()
+            .and_then(|unsigned| unsigned.resolve(name, catalog))
+        {
+            let first_inode = found.first_inode;
+            if found.name.as_str() != name {
+                return Ok(Some(attr::symlink(first_inode, found.name.as_str())));
+            }
+            let contents = Contents {
+                first_inode,
+                backing: Backing::Unsigned(found),
+                wait,
+            };
+            return contents.attr(root_of(first_inode)).map(Some);
+        }
+        let Some(found) = self.database.resolve(name, wait)? else {
+            return Ok(None);
+        };
+        if !found.exact {
+            return Ok(Some(attr::symlink(found.first_inode, found.name.as_str())));
+        }
+        let root = root_of(found.first_inode);
+        self.references
+            .lock()
+            .entry(root)
+            .or_insert((found.id, 0))
+            .1 += 1;
+        // A lookup holds the root's lock, so it never waits for a package: `attr` does.
+        let open = self.database.opened(&found.id).and_then(|package| {
+            let backing = Backing::Signed(package);
+            Contents {
+                first_inode: found.first_inode,
+                backing,
+                wait: Wait::No,
+            }
+            .attr(root)
+            .ok()
+        });
+        Ok(Some(open.unwrap_or(attr::unopened(root))))
+    }
+
+    fn node(&self, ino: Ino, wait: Wait) -> Result<Node> {
+        if ino == ROOT {
+            return Ok(Node::Root);
+        }
+        if LdCache::owns(ino) {
+            return self.ld_cache.content(ino).map(Node::LdCache);
+        }
+        let (first_inode, backing) = match self.ranges.owner(ino, &self.database.catalog)? {
+            (first_inode, Owner::Signed(id)) => {
+                let package = self.database.opened(&id).filter(|_| ino != first_inode);
+                let package = match package {
+                    Some(package) => package,
+                    None => {
+                        let record = self
+                            .database
+                            .catalog
+                            .by_inode(ino)?
+                            .ok_or(TreeError::Stale)?
+                            .record;
+                        if ino == first_inode {
+                            return Ok(Node::Link(record.name.into()));
+                        }
+                        self.database.package(&record, wait)?
+                    }
+                };
+                (first_inode, Backing::Signed(package))
+            }
+            (first_inode, Owner::Unsigned(key)) => {
+                let unsigned = self.unsigned.as_ref().ok_or(TreeError::Stale)?;
+                let image = unsigned.by_key(&key, &self.database.catalog);
+                let image = image.map_err(|error| TreeError::Unavailable(format!("{error:#}")))?;
+                if ino == first_inode {
+                    return Ok(Node::Link(image.name.to_string()));
+                }
+                (first_inode, Backing::Unsigned(image))
+            }
+        };
+        Ok(Node::Inside(Contents {
+            first_inode,
+            backing,
+            wait,
+        }))
+    }
+}
+
+impl Tree for PackageTree {
+    fn lookup(&self, parent: Ino, name: &[u8], wait: Wait) -> Result<Entry> {
+        match self.node(parent, wait)? {
+            Node::Root => {
+                // Noted before too, so that `settle` sees a lookup that is still under way.
+                *self.last_root_answer.lock() = Some(Instant::now());
+                let found =
+                    str::from_utf8(name).map_or(Ok(None), |name| self.lookup_in_root(name, wait));
+                *self.last_root_answer.lock() = Some(Instant::now());
+                let attr = found?.ok_or(TreeError::NotFound(REBINDABLE))?;
+                Ok(Entry {
+                    attr,
+                    lifetime: REBINDABLE,
+                })
+            }
+            Node::Inside(contents) => contents.lookup(parent, name),
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    fn attr(&self, ino: Ino, wait: Wait) -> Result<Attr> {
+        match self.node(ino, wait)? {
+            Node::Root => Ok(attr::root()),
+            Node::LdCache(bytes) => Ok(attr::file(ino, bytes.len())),
+            Node::Link(target) => Ok(attr::symlink(ino, &target)),
+            Node::Inside(contents) => contents.attr(ino),
+        }
+    }
+
+    fn parent(&self, directory: Ino, wait: Wait) -> Result<Ino> {
+        match self.node(directory, wait)? {
+            Node::Root => Err(TreeError::Denied),
+            Node::Inside(contents) => contents.parent(directory),
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    fn list(&self, directory: Ino, position: u64, wait: Wait, visit: Visit<'_>) -> Result<()> {
+        match self.node(directory, wait)? {
+            Node::Root => Err(TreeError::Denied),
+            Node::Inside(contents) => contents.list(directory, position, visit),
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    fn read(&self, ino: Ino, offset: u64, len: usize, wait: Wait, out: &mut Vec<u8>) -> Result<()> {
+        match self.node(ino, wait)? {
+            Node::LdCache(bytes) => {
+                out.extend(bytes.iter().skip(offset as usize).take(len));
+                Ok(())
+            }
+            Node::Inside(contents) => {
+                let file = contents.inode(ino)?;
+                contents.named(contents.image().read(&file, offset, len, out))
+            }
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    fn read_link(&self, ino: Ino, wait: Wait) -> Result<Vec<u8>> {
+        match self.node(ino, wait)? {
+            Node::Link(target) => Ok(target.into_bytes()),
+            Node::Inside(contents) => contents.read_link(ino),
+            _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>> {
+        match self.node(ino, wait)? {
+            Node::Inside(contents) => contents.xattrs(ino),
+            _ => Ok(Vec::new()),
+        }
+    }
+
+    fn forget(&self, ino: Ino, references: u64) {
+        let mut known = self.references.lock();
+        if let Some((id, count)) = known.remove(&ino)
+            && count > references
+        {
+            known.insert(ino, (id, count - references));
+        }
+    }
+}
+
+impl From<database::Error> for TreeError {
+    fn from(error: database::Error) -> Self {
+        match error {
+            database::Error::WouldBlock => Self::WouldBlock,
+            error => Self::Unavailable(error.to_string()),
+        }
+    }
+}
+
+impl From<CatalogError> for TreeError {
+    fn from(error: CatalogError) -> Self {
+        Self::Unavailable(error.to_string())
+    }
+}

@@ -1,0 +1,121 @@
+//! Unsigned packages: each `FULLNAME.squashfs` in one folder, for build recipes that opt in.
+//!
+//! The folder is read at every lookup in the root. Those names are short-lived, so that watches it.
+
+use std::fs::{self, File, Metadata};
+use std::io;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+
+use crate::catalog::Catalog;
+use crate::format::squashfs::{Image, Source};
+use crate::name::{FullName, Platform};
+use crate::tree::Ino;
+
+/// Each holds a descriptor.
+const OPEN_IMAGES: usize = 128;
+
+pub struct Unsigned {
+    folder: PathBuf,
+    /// By the key of their inode range. A replaced file stays readable while it is here.
+    open: quick_cache::sync::Cache<String, Arc<UnsignedImage>>,
+}
+
+pub struct UnsignedImage {
+    pub name: FullName,
+    pub image: Image,
+    pub root: u32,
+    pub first_inode: Ino,
+}
+
+/// Tells one content of a file from the next.
+fn stamp(file: &Metadata) -> String {
+    format!(
+        "{}-{}-{}.{}",
+        file.ino(),
+        file.len(),
+        file.mtime(),
+        file.mtime_nsec()
+    )
+}
+
+/// A file that fails once it has been rewritten in place, rather than mix two images.
+struct Unchanged(File, String);
+
+impl Source for Unchanged {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(buffer, offset)?;
+        if stamp(&self.0.metadata()?) != self.1 {
+            return Err(io::Error::other("its file was rewritten while in use"));
+        }
+        Ok(())
+    }
+}
+
+impl Unsigned {
+    pub fn new(folder: PathBuf) -> Self {
+        Self {
+            folder,
+            open: quick_cache::sync::Cache::new(OPEN_IMAGES),
+        }
+    }
+
+    /// The package of this full name, or the newest with this prefix.
+    pub fn resolve(&self, name: &str, catalog: &Catalog) -> Option<Arc<UnsignedImage>> {
+        let (prefix, platform) = Platform::split_suffix(name).unwrap_or((name, Platform::host()));
+        let files = fs::read_dir(&self.folder).ok()?.flatten();
+        let mut candidates: Vec<FullName> = files
+            .filter_map(|file| {
+                file.file_name()
+                    .to_str()?
+                    .strip_suffix(".squashfs")?
+                    .parse()
+                    .ok()
+            })
+            .filter(|full: &FullName| full.platform() == platform && full.has_prefix(prefix))
+            .collect();
+        candidates.sort_by_key(|full| (full.as_str() == name, full.clone()));
+        candidates.iter().rev().find_map(|full| {
+            // Most likely it is still being written.
+            let warn =
+                |error: &anyhow::Error| log::warn!("ignoring the unsigned {full}: {error:#}");
+            self.current(full, catalog).inspect_err(warn).ok()
+        })
+    }
+
+    /// The image that the inode range with this key was made for.
+    pub fn by_key(&self, key: &str, catalog: &Catalog) -> anyhow::Result<Arc<UnsignedImage>> {
+        if self.open.get(key).is_none() {
+            let name = key.split('/').nth(1).unwrap_or_default();
+            self.current(&name.parse()?, catalog)
+                .with_context(|| format!("the unsigned {name}"))?;
+        }
+        self.open
+            .get(key)
+            .with_context(|| format!("{key} has been replaced"))
+    }
+
+    fn current(&self, name: &FullName, catalog: &Catalog) -> anyhow::Result<Arc<UnsignedImage>> {
+        let path = self.folder.join(format!("{name}.squashfs"));
+        ensure!(fs::metadata(&path)?.is_file(), "it is not a regular file");
+        let file = File::open(path)?;
+        let stamp = stamp(&file.metadata()?);
+        let key = format!("unsigned/{name}/{stamp}");
+        self.open.get_or_insert_with(&key, || {
+            let image = Image::open(Unchanged(file, stamp))?;
+            let root = image.root()?.number;
+            let first_inode =
+                catalog.allocate(&key, u64::from(image.superblock().inode_count) + 1)?;
+            log::warn!("serving the unsigned package {name}");
+            Ok(Arc::new(UnsignedImage {
+                name: name.clone(),
+                image,
+                root,
+                first_inode,
+            }))
+        })
+    }
+}
