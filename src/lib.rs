@@ -12,6 +12,7 @@ mod fuse;
 mod memory;
 mod name;
 mod pkgfs;
+mod publish;
 mod references;
 mod remote;
 mod settings;

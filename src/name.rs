@@ -44,6 +44,12 @@ impl Platform {
         Self { os: 1, arch }
     }
 
+    pub fn all() -> impl Iterator<Item = Self> {
+        let architectures = 0..ARCHITECTURES.len() as u8;
+        (0..SYSTEMS.len() as u8)
+            .flat_map(move |os| architectures.clone().map(move |arch| Self { os, arch }))
+    }
+
     pub fn from_names(os: &str, arch: &str) -> Option<Self> {
         Some(Self {
             os: SYSTEMS.iter().position(|&known| known == os)? as u8,

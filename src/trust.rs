@@ -1,6 +1,7 @@
 //! Digests, keys and signatures: SHA-256 and Ed25519.
 
 use std::fmt;
+use std::io::{self, Read};
 use std::ops::Deref;
 use std::str::FromStr;
 
@@ -39,6 +40,17 @@ pub struct Digest(pub [u8; 32]);
 impl Digest {
     pub fn of(bytes: &[u8]) -> Self {
         Self(Sha256::digest(bytes).into())
+    }
+
+    /// Of all that is left to read.
+    pub fn of_stream(mut input: impl Read) -> io::Result<Self> {
+        let mut hasher = Sha256::new();
+        let mut chunk = Vec::new();
+        while input.by_ref().take(1 << 18).read_to_end(&mut chunk)? > 0 {
+            hasher.update(&chunk);
+            chunk.clear();
+        }
+        Ok(hasher.into())
     }
 }
 

@@ -1,9 +1,12 @@
 //! Arguments in, text or JSON out.
 
 mod arguments;
+mod keygen;
 mod logger;
 mod options;
 mod output;
+mod pack;
+mod publish;
 
 use std::process::ExitCode;
 
@@ -15,11 +18,25 @@ use output::Output;
 
 /// Each command's arguments, help and `run` stand together in a file of their own.
 #[derive(Subcommand)]
-enum Command {}
+enum Command {
+    Keygen(keygen::Keygen),
+    Pack(pack::Pack),
+    Publish(publish::Publish),
+    Pin(publish::Pin),
+    Unpin(publish::Unpin),
+    Withdraw(publish::Withdraw),
+}
 
 impl Command {
     fn run(self, context: &Context) -> Result<()> {
-        match self {}
+        match self {
+            Self::Keygen(command) => command.run(context),
+            Self::Pack(command) => command.run(context),
+            Self::Publish(command) => command.run(context),
+            Self::Pin(command) => command.run(context),
+            Self::Unpin(command) => command.run(context),
+            Self::Withdraw(command) => command.run(context),
+        }
     }
 }
 

@@ -2,8 +2,6 @@
 
 use std::io::{self, Read, Seek, SeekFrom, Take};
 
-use sha2::{Digest as _, Sha256};
-
 use super::record::MAX_ITEM;
 use super::{HEADER_LEN_V1, HEADER_LEN_V2, Header, Item, Pin, Record};
 use crate::format::signature::{self, SignedError};
@@ -39,7 +37,7 @@ impl<R: Read + Seek> Reader<R> {
             return Err(FormatError::new(file_len, "the data is cut short").into());
         }
         file.seek(SeekFrom::Start(offset))?;
-        if hash(file.by_ref().take(len))? != header.data_hash {
+        if Digest::of_stream(file.by_ref().take(len))? != header.data_hash {
             return Err(SignedError::Mismatch(
                 "its data does not match its hash: it was altered after signing",
             ));
@@ -137,14 +135,4 @@ fn read_head(file: &mut (impl Read + Seek)) -> Result<(Vec<u8>, Signature), Sign
     let mut input = Cursor::new(&head);
     let signed = input.take(len as u64)?.to_vec();
     Ok((signed, signature::read(&mut input)?))
-}
-
-fn hash(mut data: impl Read) -> io::Result<Digest> {
-    let mut hasher = Sha256::new();
-    let mut chunk = Vec::new();
-    while data.by_ref().take(CHUNK as u64).read_to_end(&mut chunk)? > 0 {
-        hasher.update(&chunk);
-        chunk.clear();
-    }
-    Ok(hasher.into())
 }

@@ -1,0 +1,213 @@
+//! What a publisher has decided beyond which files there are: pins, withdrawals and rebuilds.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::io::ErrorKind;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::repository::{Builds, Repository, Turn, create_directory};
+use crate::format::apdb::{MAX_FIELD, Pin};
+use crate::name::{FullName, Platform};
+use crate::{atomic, text};
+
+const FORMAT: u32 = 1;
+
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Decisions {
+    format: u32,
+    pub pins: BTreeSet<Pin>,
+    /// Full names. Their files stay, for the programs that are still running from them.
+    pub withdrawn: BTreeSet<String>,
+    /// The paths of builds whose name was packed again. Times cannot tell: builds can share one.
+    pub replaced: BTreeSet<String>,
+}
+
+impl Decisions {
+    pub fn load(repository: &Repository) -> Result<Self> {
+        let path = file_of(repository);
+        let read = || -> Result<Self> {
+            let bytes = match fs::read(&path) {
+                Err(error) if error.kind() == ErrorKind::NotFound => {
+                    return Ok(Self::inherited(repository));
+                }
+                bytes => bytes?,
+            };
+            let text = text::decode(&bytes)?;
+            let json: serde_json::Value = serde_json::from_str(&text)?;
+            ensure!(
+                json.get("format").and_then(|format| format.as_u64()) == Some(FORMAT.into()),
+                "its \"format\" is not {FORMAT}; if a newer apkg wrote it, upgrade this one"
+            );
+            Ok(serde_json::from_str(&text)?)
+        };
+        read().with_context(|| format!("cannot read {}", path.display()))
+    }
+
+    /// A repository that other tools made, or a mirror, has its pins only in its databases.
+    fn inherited(repository: &Repository) -> Self {
+        Self {
+            pins: Platform::all()
+                .flat_map(|platform| repository.published(platform).pins)
+                .collect(),
+            ..Self::default()
+        }
+    }
+
+    pub fn is_saved(repository: &Repository) -> bool {
+        file_of(repository).exists()
+    }
+
+    pub fn save(&mut self, repository: &Repository, _: &Turn) -> Result<()> {
+        let path = file_of(repository);
+        self.format = FORMAT;
+        create_directory(&repository.root.join(DIRECTORY))?;
+        atomic::write(
+            &path,
+            (serde_json::to_string_pretty(self)? + "\n").as_bytes(),
+        )
+        .with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// The names that the next release will have.
+    fn offered<'a>(&'a self, builds: &'a Builds) -> impl Iterator<Item = FullName> + 'a {
+        let names = builds.keys().filter(|&name| !self.withdrawn.contains(name));
+        names.filter_map(|name| name.parse().ok())
+    }
+}
+
+const DIRECTORY: &str = "decisions";
+
+fn file_of(repository: &Repository) -> PathBuf {
+    repository
+        .root
+        .join(DIRECTORY)
+        .join(format!("{}.json", repository.database))
+}
+
+/// Whether a pin lets its prefix resolve to this package.
+pub fn pin_matches(pin: &Pin, name: &FullName) -> bool {
+    let rest = name
+        .as_str()
+        .strip_prefix(&pin.prefix)
+        .and_then(|rest| rest.strip_prefix('.'));
+    rest.and_then(|rest| rest.strip_prefix(&pin.version))
+        .is_some_and(|rest| rest.starts_with('.'))
+}
+
+fn change<T>(repository: &Repository, edit: impl FnOnce(&mut Decisions) -> Result<T>) -> Result<T> {
+    let turn = repository.take_turn()?;
+    let mut decisions = Decisions::load(repository)?;
+    let result = edit(&mut decisions)?;
+    decisions.save(repository, &turn)?;
+    Ok(result)
+}
+
+/// Replaces the channel's pin of that prefix. Returns the newest package that the pin allows.
+pub fn pin(repository: &Repository, pin: Pin) -> Result<FullName> {
+    let Pin {
+        channel,
+        prefix,
+        version,
+    } = &pin;
+    ensure!(
+        channel != "latest",
+        "the channel \"latest\" always has the newest packages; pin in another, such as \"stable\""
+    );
+    ensure!(
+        (1..=MAX_FIELD).contains(&channel.len())
+            && !channel.contains(|c: char| c.is_whitespace() || text::acts_on_terminal(c)),
+        "\"{channel}\" cannot be a channel: use 1 to {MAX_FIELD} bytes, without spaces"
+    );
+    ensure!(
+        prefix.contains('.'),
+        "\"{prefix}\" cannot be pinned: a name has at least two sections, such as libs.zlib"
+    );
+    change(repository, |decisions| {
+        let builds = repository.builds()?;
+        let mut names: Vec<_> = decisions
+            .offered(&builds)
+            .filter(|name| name.has_prefix(prefix))
+            .collect();
+        names.sort();
+        let Some(newest) = names.iter().rfind(|name| pin_matches(&pin, name)) else {
+            bail!(
+                "the pin matches nothing: no package starts with {prefix}.{version}.{}",
+                hint(&names)
+            );
+        };
+        decisions
+            .pins
+            .retain(|old| (&old.channel, &old.prefix) != (channel, prefix));
+        decisions.pins.insert(pin.clone());
+        Ok(newest.clone())
+    })
+}
+
+pub fn unpin(repository: &Repository, channel: &str, prefix: &str) -> Result<Pin> {
+    change(repository, |decisions| {
+        let is_meant = |pin: &Pin| pin.channel == channel && pin.prefix == prefix;
+        let removed = decisions.pins.extract_if(.., is_meant).last();
+        removed.with_context(|| {
+            let file = file_of(repository);
+            format!(
+                "the channel \"{channel}\" does not pin {prefix}; {} lists the pins",
+                file.display()
+            )
+        })
+    })
+}
+
+pub fn withdraw(repository: &Repository, name: &str) -> Result<String> {
+    change(repository, |decisions| {
+        let builds = repository.builds()?;
+        let full_name = with_platform(name);
+        if !builds.contains_key(&full_name) {
+            let mut names: Vec<_> = decisions
+                .offered(&builds)
+                .filter(|full| full.has_prefix(name))
+                .collect();
+            names.sort();
+            bail!(
+                "{} has no package with the full name {full_name}{}",
+                repository.root.display(),
+                hint(&names)
+            );
+        }
+        decisions.withdrawn.insert(full_name.clone());
+        Ok(full_name)
+    })
+}
+
+/// Takes back a withdrawal.
+pub fn restore(repository: &Repository, name: &str) -> Result<String> {
+    change(repository, |decisions| {
+        let name = with_platform(name);
+        decisions.withdrawn.take(&name).with_context(|| {
+            format!(
+                "{name} is not withdrawn; {} lists what is",
+                file_of(repository).display()
+            )
+        })
+    })
+}
+
+fn with_platform(name: &str) -> String {
+    match Platform::split_suffix(name) {
+        Some(_) => name.to_owned(),
+        None => format!("{name}.{}", Platform::host()),
+    }
+}
+
+/// The newest few of some sorted names, as lines under an error.
+fn hint(names: &[FullName]) -> String {
+    names
+        .iter()
+        .rev()
+        .take(5)
+        .map(|name| format!("\n  there is {name}"))
+        .collect()
+}

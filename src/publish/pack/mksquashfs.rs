@@ -1,0 +1,121 @@
+//! Running `mksquashfs`.
+
+use std::fs::{self, File};
+use std::io::ErrorKind;
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Result, bail, ensure};
+
+use super::libraries::CACHE_FILE;
+use super::scratch::Scratch;
+use super::{Profile, Recipe};
+use crate::publish::keys;
+
+pub const COMPRESSORS: [&str; 7] = ["gzip", "zstd", "xz", "lz4", "lzo", "lzma", "none"];
+
+/// For its queues. By itself it takes a quarter of the machine's memory, and is no faster for it.
+const MEMORY: &str = "64M";
+
+pub struct Tree {
+    /// An absolute path.
+    pub root: PathBuf,
+    /// It came from a tarball, so its owners and extended attributes are only this machine's.
+    pub unpacked: bool,
+    /// To be added to the image, without touching the source.
+    pub ld_so_cache: Option<Vec<u8>>,
+}
+
+pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
+    let image = scratch.path().join("image");
+    let mut command = Command::new("mksquashfs");
+    command.arg(&tree.root).arg(&image).args(["-mem", MEMORY]);
+    // Without the first, a file that cannot be read is packed as an empty one.
+    command.args([
+        "-exit-on-error",
+        "-noappend",
+        "-nopad",
+        "-no-progress",
+        "-quiet",
+    ]);
+    match recipe.compressor.as_deref().unwrap_or("gzip") {
+        "none" => command.args(["-noI", "-noD", "-noF", "-noX"]),
+        name => command.args(["-comp", name]),
+    };
+    // The packer's own user id means nothing on other machines. Owners that root has set are meant.
+    if tree.unpacked || !rustix::process::geteuid().is_root() {
+        command.arg("-all-root");
+    }
+    if tree.unpacked {
+        command.arg("-no-xattrs");
+    }
+    if let Some(cache) = &tree.ld_so_cache {
+        fs::write(scratch.path().join("cache"), cache)?;
+        let changed = tree.root.metadata()?.mtime();
+        let time = changed.clamp(0, recipe.epoch.unwrap_or(u32::MAX).into());
+        command
+            .arg("-p")
+            .arg(format!("{CACHE_FILE} F {time} 644 0 0 cat cache"));
+    }
+    let order = sort_file(&tree.root, &recipe.profile);
+    if !order.is_empty() {
+        fs::write(scratch.path().join("order"), order)?;
+        command.args(["-sort", "order"]);
+    }
+    match recipe.epoch {
+        Some(seconds) => command.env("SOURCE_DATE_EPOCH", seconds.to_string()),
+        None => command.env_remove("SOURCE_DATE_EPOCH"),
+    };
+    command
+        .env_remove(keys::VARIABLE)
+        .current_dir(scratch.path())
+        .stdin(Stdio::null());
+
+    log::debug!("running {command:?}");
+    let output = match command.output() {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            bail!("mksquashfs is not on PATH; install squashfs-tools")
+        }
+        output => output?,
+    };
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    let lines = complaint
+        .lines()
+        .map(str::trim)
+        .filter(|line| !line.is_empty());
+    ensure!(
+        output.status.success(),
+        "mksquashfs failed ({}){}",
+        output.status,
+        lines
+            .take(10)
+            .map(|line| format!("\n  {line}"))
+            .collect::<String>()
+    );
+    lines
+        .take(10)
+        .for_each(|line| log::warn!("mksquashfs: {line}"));
+    Ok(File::open(image)?)
+}
+
+/// Puts a profile's files first and in order, so that a client fetches them in a few requests.
+fn sort_file(root: &Path, profile: &Profile) -> Vec<u8> {
+    let files = profile.files().map(|path| root.join(path)).filter(|path| {
+        // A line of the sort file has no way to hold a line break.
+        !path.as_os_str().as_bytes().contains(&b'\n')
+            && path.symlink_metadata().is_ok_and(|it| it.is_file())
+    });
+    let mut lines = Vec::new();
+    for (path, priority) in files.zip((1..=i16::MAX).rev()) {
+        for &byte in path.as_os_str().as_bytes() {
+            if byte <= b' ' || byte == b'\\' {
+                lines.push(b'\\');
+            }
+            lines.push(byte);
+        }
+        lines.extend(format!(" {priority}\n").bytes());
+    }
+    lines
+}

@@ -1,0 +1,148 @@
+//! An APKG on the local disk: sealing an image into one, and reading and checking one.
+
+use std::fs::File;
+use std::io::{self, Seek, Write};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::format::apdb::Record;
+use crate::format::apkg::{HEADER_LEN, Header};
+use crate::format::metadata::Metadata;
+use crate::format::signature;
+use crate::format::squashfs::{Image, Source};
+use crate::name::FullName;
+use crate::trust::{Digest, Keyring, PrivateKey};
+
+/// Blocks are hashed in reads of about this size.
+const CHUNK: usize = 1 << 20;
+
+pub struct PackageFile {
+    file: File,
+    pub header: Header,
+}
+
+impl PackageFile {
+    pub fn open(path: &Path) -> Result<Self> {
+        ensure!(path.metadata()?.is_file(), "it is not a regular file");
+        let file = File::open(path)?;
+        let header = Header::parse(&read(&file, 0..HEADER_LEN as u64)?)?;
+        Ok(Self { file, header })
+    }
+
+    pub fn metadata(&self) -> Result<Vec<u8>> {
+        read(&self.file, self.header.metadata.range())
+    }
+
+    /// Its blocks are not checked as they are read.
+    pub fn image(&self) -> Result<Image> {
+        Ok(Image::open(Data {
+            file: self.file.try_clone()?,
+            start: self.header.data_offset.into(),
+        })?)
+    }
+
+    /// Checks every byte against the file's own signature, and describes it for a database.
+    pub fn check(&self, path: &str) -> Result<Record> {
+        let header = read(&self.file, 0..HEADER_LEN as u64)?;
+        let start = u64::from(self.header.signature_offset);
+        let signature = read(&self.file, start..start + signature::LEN as u64)?;
+        let signer = Keyring(vec![signature::parse(&signature)?.key]);
+        let metadata = self.metadata()?;
+        let name = Metadata::parse(&metadata).full_name;
+        let mut record = Record {
+            id: Digest::of(&header),
+            size: self.file.metadata()?.len(),
+            inodes: 0,
+            name: name
+                .context("its metadata gives no name")?
+                .parse::<FullName>()?,
+            path: path.to_owned(),
+            header,
+            signature,
+            metadata,
+        };
+        record.verify(&signer)?;
+
+        let table = read(&self.file, self.header.table.range())?;
+        ensure!(
+            Digest::of(&table) == self.header.table.hash,
+            "its hash table was altered after signing"
+        );
+        let data = self.header.data_offset.into()..record.size;
+        let found = hash_blocks(&self.file, data.clone(), self.header.block_size)?;
+        let intact = table
+            .chunks(32)
+            .zip(found.chunks(32))
+            .take_while(|(a, b)| a == b)
+            .count();
+        ensure!(
+            found == table,
+            "its block {intact} was altered after signing"
+        );
+
+        let image = self.image()?;
+        ensure!(
+            image.superblock().len <= data.end - data.start,
+            "its image is cut short"
+        );
+        record.inodes = image.superblock().inode_count;
+        Ok(record)
+    }
+}
+
+/// The hash table for a range of a file.
+pub fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Vec<u8>> {
+    let step = CHUNK.next_multiple_of(block_size as usize);
+    let mut buffer = Vec::new();
+    let mut table = Vec::new();
+    for start in range.clone().step_by(step) {
+        buffer.resize((range.end - start).min(step as u64) as usize, 0);
+        file.read_exact_at(&mut buffer, start)?;
+        table.extend(
+            buffer
+                .chunks(block_size as usize)
+                .flat_map(|block| Digest::of(block).0),
+        );
+    }
+    Ok(table)
+}
+
+/// Writes a whole package, whose `header` was laid out for this metadata and table.
+pub fn seal(
+    mut out: &File,
+    header: &Header,
+    [metadata, table]: [&[u8]; 2],
+    mut image: &File,
+    key: &PrivateKey,
+) -> io::Result<u64> {
+    let signed = header.to_bytes();
+    let signature = signature::to_bytes(&key.sign(&signed));
+    let mut head = [&signed, metadata, table, &signature].concat();
+    head.resize(header.data_offset as usize, 0);
+    out.write_all(&head)?;
+    image.rewind()?;
+    Ok(head.len() as u64 + io::copy(&mut image, &mut out)?)
+}
+
+/// A header's limits bound the range's length.
+fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
+    ensure!(range.end <= file.metadata()?.len(), "it is cut short");
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    file.read_exact_at(&mut bytes, range.start)?;
+    Ok(bytes)
+}
+
+struct Data {
+    file: File,
+    start: u64,
+}
+
+impl Source for Data {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.file
+            .read_exact_at(buffer, self.start.saturating_add(offset))
+    }
+}

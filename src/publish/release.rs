@@ -1,0 +1,251 @@
+//! A release: each platform's database and deltas, and then the tokens that name them.
+
+use std::collections::{BTreeMap, HashSet};
+use std::io::{self, Seek};
+
+use anyhow::{Context, Result, ensure};
+use jiff::{SignedDuration, Timestamp, civil, tz::TimeZone};
+use serde::Serialize;
+
+use super::decisions::{Decisions, pin_matches};
+use super::repository::{Listed, Repository, create_directory};
+use super::{delta, selection};
+use crate::atomic::Draft;
+use crate::format::apdb::{self, Pin, Record};
+use crate::format::token::{self, Token};
+use crate::name::{FullName, Platform, collation_key};
+use crate::trust::{Digest, Keyring, PrivateKey, PublicKey};
+
+/// How many earlier versions get a delta.
+const DELTAS: usize = 10;
+
+#[derive(Serialize)]
+pub struct Published {
+    pub version: String,
+    pub platforms: Vec<Changes>,
+    /// The keys that clients must trust.
+    pub database_key: PublicKey,
+    pub package_keys: Vec<PublicKey>,
+}
+
+#[derive(Serialize)]
+pub struct Changes {
+    pub platform: Platform,
+    pub packages: usize,
+    pub added: Vec<FullName>,
+    pub removed: Vec<FullName>,
+    /// The versions from which a delta leads here.
+    pub deltas: Vec<String>,
+}
+
+/// With no `package_keys`, a package counts whoever signed it.
+pub fn publish(
+    repository: &Repository,
+    key: &PrivateKey,
+    package_keys: &Keyring,
+) -> Result<Published> {
+    let turn = repository.take_turn()?;
+    let mut decisions = Decisions::load(repository)?;
+    let existing = Platform::all().filter(|&platform| repository.releases(platform).is_dir());
+    let before: BTreeMap<_, _> = existing
+        .map(|platform| (platform, repository.published(platform)))
+        .collect();
+    let records = selection::select(repository, &decisions, &before, package_keys)?;
+    let package_keys = signers(&records)?;
+    let after = arrange(records, &decisions, before.keys().copied());
+    ensure!(
+        !after.is_empty(),
+        "{} has no package to publish; add one with `apkg pack`",
+        repository.root.display()
+    );
+    if !Decisions::is_saved(repository) {
+        decisions.save(repository, &turn)?;
+    }
+
+    let created = next_time(repository, after.keys().copied())?;
+    let version = apdb::version_at(created);
+    let (mut tokens, mut platforms) = (Vec::new(), Vec::new());
+    for (&platform, listed) in &after {
+        let release = Release {
+            repository,
+            platform,
+            created,
+            listed,
+            key,
+        };
+        let token = release.write()?;
+        let old = before.get(&platform).map_or(&[][..], |old| &old.records);
+        platforms.push(Changes {
+            platform,
+            packages: listed.records.len(),
+            added: only_in(&listed.records, old),
+            removed: only_in(old, &listed.records),
+            deltas: token.deltas.keys().cloned().collect(),
+        });
+        tokens.push((platform, token::sign(&token, key)?));
+    }
+    for (platform, token) in tokens {
+        repository.announce(platform, &version, token.as_bytes(), &turn)?;
+    }
+    Ok(Published {
+        version,
+        platforms,
+        database_key: key.public(),
+        package_keys,
+    })
+}
+
+/// Sorts packages and pins into platforms. One that was published before stays, even if empty.
+fn arrange(
+    mut records: Vec<Record>,
+    decisions: &Decisions,
+    existing: impl Iterator<Item = Platform>,
+) -> BTreeMap<Platform, Listed> {
+    let mut platforms: BTreeMap<_, _> = existing
+        .map(|platform| (platform, Listed::default()))
+        .collect();
+    records.sort_by_cached_key(|record| collation_key(record.name.as_str()));
+    for record in records {
+        platforms
+            .entry(record.name.platform())
+            .or_default()
+            .records
+            .push(record);
+    }
+    for pin in &decisions.pins {
+        let mut used = false;
+        for listed in platforms.values_mut() {
+            if listed
+                .records
+                .iter()
+                .any(|record| pin_matches(pin, &record.name))
+            {
+                listed.pins.push(pin.clone());
+                used = true;
+            }
+        }
+        if !used {
+            let Pin {
+                channel,
+                prefix,
+                version,
+            } = pin;
+            log::warn!(
+                "the channel {channel} pins {prefix} at {version}, which matches nothing now; the pin is left out"
+            );
+        }
+    }
+    platforms
+}
+
+/// Now, or a second after the newest version there is, since clients refuse to go back.
+fn next_time(
+    repository: &Repository,
+    platforms: impl Iterator<Item = Platform>,
+) -> Result<Timestamp> {
+    let mut next = Timestamp::now();
+    for platform in platforms {
+        let announced = repository
+            .token(platform)
+            .ok()
+            .flatten()
+            .map(|token| token.version);
+        if let Some(last) = repository.versions(platform)?.pop().max(announced) {
+            let time = civil::DateTime::strptime("%Y%m%d%H%M%S", &last)
+                .and_then(|time| TimeZone::UTC.to_timestamp(time))
+                .and_then(|time| time.checked_add(SignedDuration::from_secs(1)))
+                .with_context(|| {
+                    format!(
+                        "no version can follow {last} in {}",
+                        repository.releases(platform).display()
+                    )
+                })?;
+            next = next.max(time);
+        }
+    }
+    Ok(next)
+}
+
+fn signers(records: &[Record]) -> Result<Vec<PublicKey>> {
+    let keys = records
+        .iter()
+        .map(selection::signer)
+        .collect::<Result<HashSet<_>>>()?;
+    let mut keys = Vec::from_iter(keys);
+    keys.sort_by_key(|key| key.0);
+    Ok(keys)
+}
+
+fn only_in(records: &[Record], others: &[Record]) -> Vec<FullName> {
+    let others: HashSet<_> = others.iter().map(|record| record.id).collect();
+    let only = records.iter().filter(|record| !others.contains(&record.id));
+    only.map(|record| record.name.clone()).collect()
+}
+
+/// One platform's part of a release.
+struct Release<'a> {
+    repository: &'a Repository,
+    platform: Platform,
+    created: Timestamp,
+    listed: &'a Listed,
+    key: &'a PrivateKey,
+}
+
+impl Release<'_> {
+    /// Writes all but the token, which is returned.
+    fn write(&self) -> Result<Token> {
+        create_directory(&self.repository.releases(self.platform))?;
+        let version = apdb::version_at(self.created);
+        let earlier = self.repository.versions(self.platform)?;
+        let sha256 = self.write_file(&version, &self.listed.records)?;
+        let mut deltas = BTreeMap::new();
+        for old in earlier.into_iter().rev().take(DELTAS) {
+            let listed = self.repository.listed(self.platform, &old);
+            let listed = listed.inspect_err(|error| log::warn!("writing no delta from {error:#}"));
+            if let Some(added) = listed
+                .ok()
+                .and_then(|old| delta::additions(&old, self.listed))
+            {
+                let hash = self.write_file(&format!("{old}-{version}"), added)?;
+                deltas.insert(old, hash);
+            }
+        }
+        Ok(Token {
+            name: self.repository.database.clone(),
+            platform: self.platform,
+            version,
+            sha256: Some(sha256),
+            deltas,
+        })
+    }
+
+    /// A delta has all the pins too: they are few, and a changed one must replace the client's.
+    fn write_file<'r>(
+        &self,
+        stem: &str,
+        records: impl IntoIterator<Item = &'r Record>,
+    ) -> Result<Digest> {
+        let path = self
+            .repository
+            .releases(self.platform)
+            .join(format!("{stem}.bin"));
+        let write = || -> io::Result<Digest> {
+            let draft = Draft::beside(&path)?;
+            let name = &self.repository.database;
+            let mut writer = apdb::Writer::new(draft.file(), name, self.platform, self.created)?;
+            records
+                .into_iter()
+                .try_for_each(|record| writer.package(record))?;
+            self.listed
+                .pins
+                .iter()
+                .try_for_each(|pin| writer.pin(pin))?;
+            writer.finish(self.key)?;
+            draft.file().rewind()?;
+            let hash = Digest::of_stream(draft.file())?;
+            draft.commit(&path)?;
+            Ok(hash)
+        };
+        write().with_context(|| format!("cannot write {}", path.display()))
+    }
+}
