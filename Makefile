@@ -1,0 +1,38 @@
+CARGO ?= cargo
+
+SHELL_SCRIPTS = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts fuzz/seed integration testdata $(wildcard benches mount-helper))
+
+.PHONY: build demo test test-tools lint soak fuzz clean
+
+# The program is target/release/apkg.
+build:
+	@scripts/need cargo cc
+	$(CARGO) build --release --locked
+
+demo: build
+	@scripts/demo
+
+test: lint
+	$(CARGO) test --locked
+
+test-tools:
+	@scripts/need cargo cc shellcheck mksquashfs fusermount3 nginx openssl unshare xz zstd
+
+lint: test-tools
+	$(CARGO) fmt --check
+	$(CARGO) clippy --locked --all-targets -- -D warnings
+	shellcheck $(SHELL_SCRIPTS)
+
+SOAK_SECONDS ?= 300
+soak:
+	@scripts/need cargo cc mksquashfs
+	APKG_SOAK_SECONDS=$(SOAK_SECONDS) $(CARGO) test --locked --test integration soak:: -- --nocapture
+
+# Each target in turn, or those in FUZZ_TARGETS.
+FUZZ_SECONDS ?= 300
+fuzz: build
+	@scripts/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
+clean:
+	$(CARGO) clean
+	rm -rf fuzz/target fuzz/corpus
