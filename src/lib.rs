@@ -9,6 +9,8 @@ mod cli;
 mod database;
 mod format;
 mod fuse;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod memory;
 mod name;
 mod pkgfs;

@@ -1,7 +1,7 @@
 //! What a package refers to. The format has no list of dependencies, so its files are asked.
 
 mod place;
-mod script;
+pub mod script;
 
 use std::collections::{BTreeMap, HashSet};
 use std::ffi::{OsStr, OsString};

@@ -220,7 +220,7 @@ fn text(response: &Response<ureq::Body>, name: header::HeaderName) -> Option<&st
 }
 
 /// The first byte and the file's length in `bytes FIRST-LAST/LENGTH`.
-fn content_range(value: &str) -> Option<(u64, Option<u64>)> {
+pub fn content_range(value: &str) -> Option<(u64, Option<u64>)> {
     let (first, rest) = value.strip_prefix("bytes")?.split_once('-')?;
     let (_, len) = rest.split_once('/')?;
     Some((first.trim().parse().ok()?, len.parse().ok()))

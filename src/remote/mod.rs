@@ -164,3 +164,18 @@ impl Mirror<'_> {
         }));
     }
 }
+
+/// Gives two texts to each of this layer's parsers.
+#[cfg(fuzzing)]
+pub fn fuzz(first: &str, second: &str) {
+    http::content_range(first);
+    if let (Ok(Location::Web(url)), Ok(path)) =
+        (Location::parse(first), RepositoryPath::new(second))
+    {
+        url.join(path);
+    }
+    if let Ok(uri) = first.parse() {
+        location::follow(&uri, second);
+        proxy::is_exempt(second, &uri);
+    }
+}

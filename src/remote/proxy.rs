@@ -47,7 +47,7 @@ fn variable(name: &str) -> Option<(String, String)> {
 }
 
 /// `list` holds `*`, domains, addresses and networks; domains and addresses can have a port.
-fn is_exempt(list: &str, target: &Uri) -> bool {
+pub fn is_exempt(list: &str, target: &Uri) -> bool {
     let host = target.host().unwrap_or_default().to_ascii_lowercase();
     let host = host.trim_matches(['[', ']']).trim_end_matches('.');
     let own_port = format!(":{}", port(target));

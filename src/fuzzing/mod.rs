@@ -1,0 +1,35 @@
+//! What the targets in `fuzz/` call: each function takes any bytes as deep into a parser as they go.
+//!
+//! A refusal is a good answer. A finding is a panic, a hang, a large allocation, or a value that
+//! does not read back as it was written.
+
+mod repository;
+mod views;
+
+pub use self::repository::{apdb, apkg, ldso, program, squashfs, token};
+pub use self::views::{cdb, crod, edb, eix};
+use crate::name::{FullName, Platform, collation_key};
+use crate::remote;
+use crate::text::{self, Escaped, acts_on_terminal};
+use crate::trust::{Digest, PrivateKey, PublicKey};
+
+/// What people type or save, and what a web server sends: names, keys, addresses and headers.
+pub fn text(input: &[u8]) {
+    let Ok(text) = text::decode(input) else {
+        return;
+    };
+    assert!(!Escaped(&text).to_string().contains(acts_on_terminal));
+    let (first, second) = text.split_once('\n').unwrap_or((&text, ""));
+    collation_key(first);
+    Platform::split_suffix(first);
+    if let Ok(name) = first.parse::<FullName>() {
+        assert!(name.has_prefix(name.stem()));
+        assert!(name.without_platform().ends_with(name.version()));
+    }
+    if let Ok(key) = first.parse::<PublicKey>() {
+        assert_eq!(key.to_string().parse().ok(), Some(key));
+    }
+    first.parse::<PrivateKey>().ok();
+    first.parse::<Digest>().ok();
+    remote::fuzz(first, second);
+}

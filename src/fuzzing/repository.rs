@@ -1,0 +1,154 @@
+//! The formats of a repository. Inputs are hashed and signed here, as a careless publisher would.
+
+use std::convert::Infallible;
+use std::io;
+use std::sync::LazyLock;
+
+use base64::prelude::{BASE64_URL_SAFE_NO_PAD, Engine};
+
+use crate::format::apdb::{self, Item, Record};
+use crate::format::metadata::Metadata;
+use crate::format::squashfs::{Body, Image, ImageError, Inode};
+use crate::format::{apkg, elf, ldso, signature, token};
+use crate::references::script;
+use crate::trust::{Digest, Keyring, PrivateKey};
+
+static KEY: LazyLock<PrivateKey> = LazyLock::new(|| PrivateKey::generate().unwrap());
+static KEYS: LazyLock<Keyring> = LazyLock::new(|| Keyring(vec![KEY.public()]));
+
+pub fn squashfs(input: &[u8]) {
+    let Ok(image) = Image::open(input.to_vec()) else {
+        return;
+    };
+    for number in (0..8).chain([image.superblock().inode_count]) {
+        image
+            .inode(number)
+            .and_then(|inode| visit(&image, &inode))
+            .ok();
+    }
+    for (path, inode) in image.walk().into_iter().flatten().flatten().take(40) {
+        image.find(&path).ok();
+        visit(&image, &inode).ok();
+    }
+}
+
+fn visit(image: &Image, inode: &Inode) -> Result<(), ImageError> {
+    image.xattrs(inode).ok();
+    match &inode.body {
+        Body::File(contents) => {
+            for offset in [
+                0,
+                contents.size / 2,
+                contents.size.saturating_sub(1),
+                u64::MAX,
+            ] {
+                let mut bytes = Vec::new();
+                image.read(inode, offset, 5000, &mut bytes)?;
+                assert_eq!(
+                    bytes.len() as u64,
+                    contents.size.saturating_sub(offset).min(5000)
+                );
+            }
+        }
+        Body::Directory(_) => {
+            image.lookup(inode, b"\xff")?;
+            image.entries_from(inode, inode.size() / 2)?.next();
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+pub fn apdb(input: &[u8]) {
+    apdb::signing_key(io::Cursor::new(input)).ok();
+    let header_len = if input.get(7) == Some(&2) { 116 } else { 196 };
+    let data_offset = header_len + signature::LEN;
+    let Some(data) = input.get(data_offset..) else {
+        return;
+    };
+    let mut header = input[..header_len].to_vec();
+    // The input's own idea of where the data lies stands if its flags are set.
+    if input[15] == 0 {
+        header[76..80].copy_from_slice(&(data_offset as u32).to_be_bytes());
+        header[80..84].copy_from_slice(&(data.len() as u32).to_be_bytes());
+    }
+    header[84..116].copy_from_slice(&Digest::of(data).0);
+    let file = [&header, &signature::to_bytes(&KEY.sign(&header)), data].concat();
+    for item in apdb::Reader::open(io::Cursor::new(file), &KEYS)
+        .into_iter()
+        .flatten()
+    {
+        if let Ok(Item::Package(record)) = item {
+            assert!(record.verify(&Keyring::default()).is_err());
+        }
+    }
+}
+
+/// A header, and metadata after it.
+pub fn apkg(input: &[u8]) {
+    signature::parse(input).ok();
+    let Some((header, metadata)) = input.split_at_checked(apkg::HEADER_LEN) else {
+        return;
+    };
+    let Ok(mut header) = apkg::Header::parse(header) else {
+        return;
+    };
+    assert_eq!(
+        apkg::Header::parse(&header.to_bytes()).as_ref(),
+        Ok(&header)
+    );
+    let metadata = metadata
+        .get(..header.metadata.len as usize)
+        .unwrap_or(metadata);
+    let parsed = Metadata::parse(metadata);
+    parsed.commands();
+    let Some(Ok(name)) = parsed.full_name.map(|name| name.parse()) else {
+        return;
+    };
+    header.metadata.hash = Digest::of(metadata);
+    let header = header.to_bytes();
+    let record = Record {
+        id: Digest::of(&header),
+        size: input.len() as u64,
+        inodes: 1,
+        name,
+        path: String::new(),
+        signature: signature::to_bytes(&KEY.sign(&header)),
+        header,
+        metadata: metadata.to_vec(),
+    };
+    record.verify(&KEYS).ok();
+}
+
+/// A whole token, or the claims for one.
+pub fn token(input: &[u8]) {
+    assert!(token::verify(input, &KEYS).is_err());
+    let encode = |bytes: &[u8]| BASE64_URL_SAFE_NO_PAD.encode(bytes);
+    let envelope = format!(r#"{{"alg":"EdDSA","kid":"{}"}}"#, KEY.public());
+    let message = format!("{}.{}", encode(envelope.as_bytes()), encode(input));
+    let signed = format!("{message}.{}", encode(&KEY.sign(message.as_bytes()).bytes));
+    if let Ok(token) = token::verify(signed.as_bytes(), &KEYS) {
+        assert!(apdb::is_version(&token.version));
+    }
+}
+
+pub fn ldso(input: &[u8]) {
+    if let Ok(entries) = ldso::parse(input) {
+        let written = ldso::parse(&ldso::write(entries.clone())).unwrap();
+        assert!(
+            written
+                .iter()
+                .all(|entry| entries.iter().any(|old| old.path == entry.path))
+        );
+    }
+}
+
+/// A file in a package, as the search for references reads it: an ELF file or a script.
+pub fn program(input: &[u8]) {
+    script::parse(input);
+    let read = |offset: u64, len: u64| {
+        let rest = input.iter().skip(offset as usize);
+        Ok::<_, Infallible>(rest.take(len as usize).copied().collect())
+    };
+    let Ok(_) = elf::linkage(read);
+}
