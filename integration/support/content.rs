@@ -1,4 +1,8 @@
-//! Seeded randomness, the same in every run.
+//! Seeded randomness, the same in every run, and damage to files.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 /// SplitMix64.
 pub struct Random(pub u64);
@@ -29,4 +33,12 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     }
     bytes.truncate(len);
     bytes
+}
+
+/// Alters the byte in the middle of a file, in place.
+pub fn flip_byte(path: &Path) {
+    let file = File::options().read(true).write(true).open(path).unwrap();
+    let (middle, mut byte) = (file.metadata().unwrap().len() / 2, [0]);
+    file.read_exact_at(&mut byte, middle).unwrap();
+    file.write_all_at(&[!byte[0]], middle).unwrap();
 }

@@ -6,25 +6,31 @@ mod content;
 pub mod forge;
 mod mount;
 mod nginx;
+mod proxy;
 mod reference;
 mod repo;
 mod run;
+mod sample;
 mod scratch;
 pub mod server;
+mod snapshot;
 
 use std::thread;
 use std::time::{Duration, Instant};
 
 pub use self::client::{Client, PROGRAM};
-pub use self::content::{Random, noise};
+pub use self::content::{Random, flip_byte, noise};
 pub use self::forge::{PLATFORM, full};
 pub use self::mount::{Mount, assert_eio, require_fuse, signal};
 pub use self::nginx::Nginx;
+pub use self::proxy::Proxy;
 pub use self::reference::reference;
 pub use self::repo::Repo;
 pub use self::run::{Run, Running, run};
-pub use self::scratch::{Scratch, files_below, mounts_below};
+pub use self::sample::{MIB, Sample};
+pub use self::scratch::{Scratch, disk_use, files_below, mounts_below};
 pub use self::server::{Fault, Server};
+pub use self::snapshot::{Snapshot, assert_same_tree, snapshot};
 
 /// Generous, because a test that passes does not wait for it and the machine may be loaded.
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -1,7 +1,7 @@
 //! Directories that go away with the test, together with whatever is mounted in them.
 
 use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -97,4 +97,13 @@ pub fn files_below(dir: &Path) -> Vec<PathBuf> {
     }
     files.sort();
     files
+}
+
+/// The bytes that the files below `dir` take on disk.
+pub fn disk_use(dir: &Path) -> usize {
+    let files = files_below(dir);
+    let blocks = files
+        .iter()
+        .filter_map(|file| Some(file.metadata().ok()?.blocks()));
+    blocks.sum::<u64>() as usize * 512
 }
