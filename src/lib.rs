@@ -23,6 +23,7 @@ mod sys;
 mod text;
 mod tree;
 mod trust;
+mod views;
 mod wait;
 
 pub use cli::main;

@@ -95,6 +95,11 @@ pub trait Tree: Send + Sync {
 
     fn attr(&self, ino: Ino, wait: Wait) -> Result<Attr>;
 
+    /// Fails if the inode cannot be read. Only a tree whose inodes can go stale is asked.
+    fn open(&self, ino: Ino, wait: Wait) -> Result<()> {
+        self.attr(ino, wait).map(drop)
+    }
+
     /// The directory that holds this one. The root is its own parent.
     fn parent(&self, directory: Ino, wait: Wait) -> Result<Ino>;
 

@@ -5,6 +5,7 @@ pub mod apkg;
 pub mod cdb;
 pub mod crod;
 mod cursor;
+pub mod detect;
 pub mod edb;
 pub mod eix;
 pub mod elf;

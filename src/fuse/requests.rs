@@ -96,9 +96,9 @@ impl Requests {
             Content::Passing => self.answer(
                 request,
                 reply,
-                move |tree, wait, _| tree.attr(ino, wait),
+                move |tree, wait, _| tree.open(ino, wait),
                 move |reply, result| match result {
-                    Ok(_) => reply.opened(FileHandle(0), flags | FopenFlags::FOPEN_KEEP_CACHE),
+                    Ok(()) => reply.opened(FileHandle(0), flags | FopenFlags::FOPEN_KEEP_CACHE),
                     Err(error) => reply.error(report(&error)),
                 },
             ),

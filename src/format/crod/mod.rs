@@ -77,10 +77,6 @@ impl Database {
         self.pointer_size
     }
 
-    pub fn size(&self) -> usize {
-        self.bytes.len()
-    }
-
     pub fn root(&self) -> Result<Node<'_>, FormatError> {
         self.node(ROOT)
     }

@@ -12,7 +12,7 @@ pub struct Package<'a> {
     licenses: &'a [u8],
     provide: &'a [u8],
     iuse: &'a [u8],
-    version_count: u64,
+    pub version_count: u64,
     /// The rest of the record.
     versions: Cursor<'a>,
 }

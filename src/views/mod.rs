@@ -1,0 +1,17 @@
+//! Files of other programs, and our catalog in their formats, as read-only trees.
+//!
+//! A format contributes a reader in `format/` and a small tree of [`node::Node`]s in [`layout`].
+//! Names, inode numbers, reloading and permissions are the same for all, and are handled here.
+
+mod file;
+mod follow;
+mod inodes;
+mod layout;
+mod naming;
+mod node;
+mod snapshot;
+#[cfg(test)]
+mod tests;
+mod view;
+
+pub use view::View;

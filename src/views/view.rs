@@ -1,0 +1,238 @@
+//! Serves a source that changes as a [`Tree`], one snapshot at a time.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use parking_lot::Mutex;
+
+use super::inodes::Numbers;
+use super::node::{Body, Node};
+use super::snapshot::{Defaults, Snapshot};
+use crate::tree::{
+    Attr, Entry, Ino, Kind, REBINDABLE, ROOT, Result, Tree, TreeError, Visit, Wait, Xattr,
+};
+
+const TYPE_XATTR: &[u8] = b"user.apkg.type";
+
+/// Where a view's content comes from.
+pub trait Source: Send + Sync {
+    /// What the log calls it.
+    fn label(&self) -> String;
+
+    /// Changes whenever the content does. It is asked for at every request to the root.
+    fn revision(&self) -> Result<u64>;
+
+    /// The root directory, at least as new as the last revision given, and its time.
+    fn load(&self, wait: Wait) -> Result<(Node, SystemTime)>;
+
+    fn access(&self) -> Access;
+
+    /// The root's [`Node::tag`], without a load: `ls -l` on the base asks for it.
+    fn root_tag(&self) -> Option<&'static str>;
+}
+
+/// Who may enter a view.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Access {
+    pub uid: u32,
+    pub gid: u32,
+    /// The read bits of a mode.
+    pub readers: u16,
+}
+
+pub struct View {
+    source: Box<dyn Source>,
+    numbers: Arc<Numbers>,
+    /// Held while a snapshot is made, so that it is made once.
+    loading: Mutex<()>,
+    state: Mutex<State>,
+}
+
+struct State {
+    revision: Option<u64>,
+    /// When `revision` was first seen. The kernel drops its listing of the root when this moves.
+    changed: SystemTime,
+    /// Shows `revision`.
+    current: Option<Arc<Snapshot>>,
+    /// Lets those who are reading at a reload finish. Inodes of any earlier one are stale.
+    previous: Option<Arc<Snapshot>>,
+}
+
+impl Access {
+    /// Everybody may read, and this process is the owner.
+    pub fn public() -> Self {
+        Self {
+            uid: rustix::process::geteuid().as_raw(),
+            gid: rustix::process::getegid().as_raw(),
+            readers: 0o444,
+        }
+    }
+}
+
+impl View {
+    pub(super) fn new(source: impl Source + 'static, generation: u64) -> Self {
+        Self {
+            source: Box::new(source),
+            numbers: Arc::new(Numbers::new(generation)),
+            loading: Mutex::default(),
+            state: Mutex::new(State {
+                revision: None,
+                changed: SystemTime::UNIX_EPOCH,
+                current: None,
+                previous: None,
+            }),
+        }
+    }
+
+    /// Retires the current snapshot if the source has moved on.
+    fn refreshed(&self) -> Result<parking_lot::MutexGuard<'_, State>> {
+        let mut state = self.state.lock();
+        let revision = Some(self.source.revision()?);
+        if state.revision != revision {
+            state.revision = revision;
+            state.changed = SystemTime::now().max(state.changed + Duration::from_nanos(1));
+            state.previous = state.current.take().or(state.previous.take());
+        }
+        Ok(state)
+    }
+
+    fn current(&self, wait: Wait) -> Result<Arc<Snapshot>> {
+        if let Some(current) = &self.refreshed()?.current {
+            return Ok(current.clone());
+        }
+        let _loading = match wait {
+            Wait::No => self.loading.try_lock().ok_or(TreeError::WouldBlock)?,
+            Wait::Yes => self.loading.lock(),
+        };
+        let revision = match &*self.refreshed()? {
+            State {
+                current: Some(current),
+                ..
+            } => return Ok(current.clone()),
+            State { revision, .. } => *revision,
+        };
+        let (root, mtime) = self.source.load(wait)?;
+        let Access { uid, gid, .. } = self.source.access();
+        let defaults = Defaults { uid, gid, mtime };
+        let snapshot = Arc::new(Snapshot::new(&root, defaults, self.numbers.clone())?);
+
+        let mut state = self.state.lock();
+        match state.revision == revision {
+            true => state.current = Some(snapshot.clone()),
+            false => state.previous = Some(snapshot.clone()),
+        }
+        Ok(snapshot)
+    }
+
+    fn holding(&self, ino: Ino) -> Option<Arc<Snapshot>> {
+        let state = self.state.lock();
+        let mut snapshots = state.current.iter().chain(&state.previous);
+        snapshots.find(|snapshot| snapshot.knows(ino)).cloned()
+    }
+
+    /// Asks the snapshot that `ino` belongs to, and names the source in what goes to the log.
+    fn ask<T>(&self, ino: Ino, wait: Wait, ask: impl FnOnce(&Snapshot) -> Result<T>) -> Result<T> {
+        let snapshot = match ino {
+            ROOT => self.current(wait),
+            _ => self.holding(ino).ok_or(TreeError::Stale),
+        };
+        snapshot
+            .and_then(|snapshot| ask(&snapshot))
+            .map_err(|error| match error {
+                TreeError::Unavailable(why) => {
+                    TreeError::Unavailable(format!("{}: {why}", self.source.label()))
+                }
+                error => error,
+            })
+    }
+
+    /// Loads nothing, so that mounting costs nothing.
+    fn root_attr(&self) -> Attr {
+        // A source in trouble fails the requests that need its content, not every `stat`.
+        drop(self.refreshed());
+        let Access { uid, gid, readers } = self.source.access();
+        Attr {
+            ino: ROOT,
+            kind: Kind::Directory,
+            permissions: readers | readers >> 2,
+            uid,
+            gid,
+            nlink: 1,
+            rdev: 0,
+            size: 0,
+            allocated: 0,
+            mtime: self.state.lock().changed,
+            lifetime: REBINDABLE,
+        }
+    }
+}
+
+impl Tree for View {
+    fn lookup(&self, parent: Ino, name: &[u8], wait: Wait) -> Result<Entry> {
+        self.ask(parent, wait, |snapshot| snapshot.lookup(parent, name, wait))
+    }
+
+    fn attr(&self, ino: Ino, wait: Wait) -> Result<Attr> {
+        match ino {
+            ROOT => Ok(self.root_attr()),
+            _ => self.ask(ino, wait, |snapshot| {
+                snapshot.attr(ino, &snapshot.node(ino)?, wait)
+            }),
+        }
+    }
+
+    fn open(&self, ino: Ino, wait: Wait) -> Result<()> {
+        match ino {
+            ROOT => Ok(()),
+            _ => self.ask(ino, wait, |snapshot| match snapshot.node(ino)?.body {
+                Body::File(content) => content.check(wait),
+                _ => Ok(()),
+            }),
+        }
+    }
+
+    fn parent(&self, directory: Ino, wait: Wait) -> Result<Ino> {
+        match directory {
+            ROOT => Ok(ROOT),
+            _ => self.ask(directory, wait, |snapshot| {
+                Ok(snapshot.folder(directory)?.parent)
+            }),
+        }
+    }
+
+    fn list(&self, directory: Ino, position: u64, wait: Wait, visit: Visit<'_>) -> Result<()> {
+        // A listing of the root ends in the snapshot where it began.
+        let anchor = if position == 0 { directory } else { position };
+        self.ask(anchor, wait, |snapshot| {
+            snapshot.list(directory, position, wait, visit)
+        })
+    }
+
+    fn read(&self, ino: Ino, offset: u64, len: usize, wait: Wait, out: &mut Vec<u8>) -> Result<()> {
+        self.ask(ino, wait, |snapshot| {
+            snapshot.read(ino, offset, len, wait, out)
+        })
+    }
+
+    fn read_link(&self, ino: Ino, wait: Wait) -> Result<Vec<u8>> {
+        self.ask(ino, wait, |snapshot| snapshot.read_link(ino, wait))
+    }
+
+    fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>> {
+        let tag = match ino {
+            ROOT => self.source.root_tag(),
+            _ => self.ask(ino, wait, |snapshot| snapshot.node(ino))?.tag,
+        };
+        let xattr = tag.map(|tag| Xattr {
+            name: TYPE_XATTR.into(),
+            value: tag.into(),
+        });
+        Ok(Vec::from_iter(xattr))
+    }
+
+    fn forget(&self, ino: Ino, references: u64) {
+        if let Some(snapshot) = self.holding(ino) {
+            snapshot.forget(ino, references);
+        }
+    }
+}
