@@ -1,6 +1,7 @@
 //! A read-only tree of files: all that the FUSE adapter knows of what it serves.
 
 use std::ops::ControlFlow;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 pub use crate::wait::Wait;
@@ -87,9 +88,22 @@ pub struct Xattr {
     pub value: Vec<u8>,
 }
 
+/// The kernel's cache of file contents. Both calls do nothing for an inode that it does not know.
+///
+/// They wait for reads that are under way, so they must not be made while answering a request.
+pub trait PageCache: Send + Sync {
+    /// Stores a file's whole content.
+    fn fill(&self, ino: Ino, content: &[u8]);
+
+    fn empty(&self, ino: Ino);
+}
+
 /// Each request is tried with [`Wait::No`] first, on a thread that all readers share, and again
 /// with [`Wait::Yes`] on a thread of its own if that gives [`TreeError::WouldBlock`].
 pub trait Tree: Send + Sync {
+    /// Called once, before the first request.
+    fn attach(&self, _pages: Arc<dyn PageCache>) {}
+
     /// The entry returned counts as one reference to its inode.
     fn lookup(&self, parent: Ino, name: &[u8], wait: Wait) -> Result<Entry>;
 

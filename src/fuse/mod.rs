@@ -3,6 +3,7 @@
 mod connection;
 mod errno;
 mod exit;
+mod pages;
 mod pool;
 mod requests;
 mod session;

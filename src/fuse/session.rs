@@ -41,9 +41,10 @@ impl Session {
             Content::Passing => 2,
         };
         let (pool, exit) = (Arc::<Pool>::default(), Arc::new(Exit::new(threads)));
-        let requests = Requests::new(tree, content, Arc::clone(&pool), Arc::clone(&exit));
+        let requests = Requests::new(tree.clone(), content, Arc::clone(&pool), Arc::clone(&exit));
         let session = shake_hands(connection, requests, threads)?;
         let notifier = session.notifier();
+        tree.attach(Arc::new(notifier.clone()));
         thread::Builder::new()
             .name("session".into())
             .spawn(move || ended(session.run()))?;

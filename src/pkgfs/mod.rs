@@ -1,26 +1,32 @@
 //! The package tree: a root in which names resolve through the catalog, and packages below it.
 
+mod ahead;
 mod attr;
 mod contents;
 mod ld_cache;
 mod ranges;
+mod trace;
 mod unsigned;
 
 use std::collections::{HashMap, HashSet};
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+pub use trace::Trace;
+
+use self::ahead::Ahead;
 use self::contents::{Backing, Contents, root_of};
 use self::ld_cache::LdCache;
 use self::ranges::{Owner, Ranges};
+use self::trace::Traces;
 use self::unsigned::Unsigned;
 use crate::catalog::CatalogError;
 use crate::database::{self, Database};
 use crate::tree::{
-    Attr, Entry, Ino, REBINDABLE, ROOT, Result, Tree, TreeError, Visit, Wait, Xattr,
+    Attr, Entry, Ino, PageCache, REBINDABLE, ROOT, Result, Tree, TreeError, Visit, Wait, Xattr,
 };
 use crate::trust::Digest;
 
@@ -39,6 +45,9 @@ pub struct PackageTree {
     ranges: Ranges,
     ld_cache: LdCache,
     unsigned: Option<Unsigned>,
+    ahead: Ahead,
+    traces: Traces,
+    pages: OnceLock<Arc<dyn PageCache>>,
     inherited: bool,
     /// The kernel's references to packages' roots. It keeps one while anything below is in use.
     references: Mutex<HashMap<Ino, (Digest, u64)>>,
@@ -60,6 +69,9 @@ impl PackageTree {
             ranges: Ranges::default(),
             ld_cache: LdCache::new(database.clone()),
             unsigned: options.unsigned.map(Unsigned::new),
+            ahead: Ahead::default(),
+            traces: Traces::default(),
+            pages: OnceLock::new(),
             inherited: options.inherited,
             references: Mutex::default(),
             last_root_answer: Mutex::new(options.inherited.then(Instant::now)),
@@ -82,6 +94,17 @@ impl PackageTree {
         Ok(retired
             .filter(|id| self.inherited || known.contains(id))
             .collect())
+    }
+
+    /// Starts to record the reads of the package whose range begins at `first_inode`.
+    pub fn trace(&self, first_inode: Ino) -> Result<Trace> {
+        match (
+            self.node(root_of(first_inode), Wait::Yes)?,
+            self.pages.get(),
+        ) {
+            (Node::Inside(contents), Some(pages)) => self.traces.start(contents, &**pages),
+            _ => Err(TreeError::WrongKind),
+        }
     }
 
     fn lookup_in_root(&self, name: &str, wait: Wait) -> Result<Option<Attr>> {
@@ -181,6 +204,10 @@ impl PackageTree {
 }
 
 impl Tree for PackageTree {
+    fn attach(&self, pages: Arc<dyn PageCache>) {
+        self.pages.get_or_init(|| pages);
+    }
+
     fn lookup(&self, parent: Ino, name: &[u8], wait: Wait) -> Result<Entry> {
         match self.node(parent, wait)? {
             Node::Root => {
@@ -220,7 +247,12 @@ impl Tree for PackageTree {
     fn list(&self, directory: Ino, position: u64, wait: Wait, visit: Visit<'_>) -> Result<()> {
         match self.node(directory, wait)? {
             Node::Root => Err(TreeError::Denied),
-            Node::Inside(contents) => contents.list(directory, position, visit),
+            Node::Inside(contents) => {
+                contents.list(directory, position, &mut |name, entry, next| {
+                    self.ahead.note_listed(entry.attr.ino);
+                    visit(name, entry, next)
+                })
+            }
             _ => Err(TreeError::WrongKind),
         }
     }
@@ -233,6 +265,13 @@ impl Tree for PackageTree {
             }
             Node::Inside(contents) => {
                 let file = contents.inode(ino)?;
+                let bytes = offset..offset.saturating_add(len as u64);
+                let is_traced =
+                    wait == Wait::No && self.traces.note(contents.first_inode, file.number, &bytes);
+                // Every read comes with `Wait::No` first, so each is noted once.
+                if let (Some(pages), Wait::No, false) = (self.pages.get(), wait, is_traced) {
+                    self.ahead.note_read(&contents, &file, bytes, pages);
+                }
                 contents.named(contents.image().read(&file, offset, len, out))
             }
             _ => Err(TreeError::WrongKind),
@@ -255,6 +294,7 @@ impl Tree for PackageTree {
     }
 
     fn forget(&self, ino: Ino, references: u64) {
+        self.ahead.note_forgotten(ino);
         let mut known = self.references.lock();
         if let Some((id, count)) = known.remove(&ino)
             && count > references

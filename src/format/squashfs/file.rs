@@ -76,7 +76,15 @@ impl Image {
         Ok(pieces)
     }
 
-    pub fn read_piece(&self, piece: &Piece, out: &mut Vec<u8>) -> Result<()> {
+    /// Has a piece ready in memory for whoever reads it next.
+    pub fn unpack(&self, piece: &Piece) -> Result<()> {
+        if !piece.extent().is_empty() {
+            self.data_block(piece.block)?;
+        }
+        Ok(())
+    }
+
+    fn read_piece(&self, piece: &Piece, out: &mut Vec<u8>) -> Result<()> {
         if piece.extent().is_empty() {
             out.resize(out.len() + piece.within.len(), 0);
             return Ok(());

@@ -1,0 +1,16 @@
+//! Lets a tree reach the kernel's page cache.
+
+use fuser::{INodeNo, Notifier};
+
+use crate::tree::{Ino, PageCache};
+
+/// Failures are not passed on: the kernel asks for what it lacks.
+impl PageCache for Notifier {
+    fn fill(&self, ino: Ino, content: &[u8]) {
+        _ = self.store(INodeNo(ino), 0, content);
+    }
+
+    fn empty(&self, ino: Ino) {
+        _ = self.inval_inode(INodeNo(ino), 0, 0);
+    }
+}
