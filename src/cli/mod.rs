@@ -3,6 +3,7 @@
 mod arguments;
 mod keygen;
 mod logger;
+mod mirror;
 mod options;
 mod output;
 mod pack;
@@ -25,6 +26,7 @@ enum Command {
     Pin(publish::Pin),
     Unpin(publish::Unpin),
     Withdraw(publish::Withdraw),
+    Mirror(mirror::Mirror),
 }
 
 impl Command {
@@ -36,6 +38,7 @@ impl Command {
             Self::Pin(command) => command.run(context),
             Self::Unpin(command) => command.run(context),
             Self::Withdraw(command) => command.run(context),
+            Self::Mirror(command) => command.run(context),
         }
     }
 }

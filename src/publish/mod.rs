@@ -1,10 +1,12 @@
-//! Making repositories: keys, packages and releases.
+//! Making repositories: keys, packages, releases and mirrors.
 
 mod decisions;
 mod delta;
 pub mod keys;
+pub mod mirror;
 pub mod pack;
 mod package_file;
+mod parallel;
 mod release;
 mod repository;
 mod selection;

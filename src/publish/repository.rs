@@ -39,8 +39,8 @@ pub struct Listed {
 }
 
 impl Listed {
-    pub fn read(path: &Path, keys: &Keyring) -> Result<(apdb::Header, Self)> {
-        let reader = apdb::Reader::open(File::open(path)?, keys)?;
+    pub fn read(file: &File, keys: &Keyring) -> Result<(apdb::Header, Self)> {
+        let reader = apdb::Reader::open(file, keys)?;
         let header = apdb::Header::clone(reader.header());
         let mut listed = Self::default();
         for item in reader {
@@ -179,8 +179,8 @@ impl Repository {
     pub fn listed(&self, platform: Platform, version: &str) -> Result<Listed> {
         let path = self.releases(platform).join(format!("{version}.bin"));
         let read = || {
-            let signer = Keyring(vec![apdb::signing_key(File::open(&path)?)?]);
-            Listed::read(&path, &signer)
+            let file = File::open(&path)?;
+            Listed::read(&file, &Keyring(vec![apdb::signing_key(&file)?]))
         };
         Ok(read().with_context(|| path.display().to_string())?.1)
     }

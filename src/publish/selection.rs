@@ -3,10 +3,11 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::thread;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 use super::decisions::Decisions;
 use super::package_file::PackageFile;
+use super::parallel;
 use super::repository::{Listed, Repository, package_path};
 use crate::format::apdb::{MAX_FIELD, Record};
 use crate::format::signature;
@@ -51,7 +52,10 @@ pub fn select(
             None => new.push(path),
         }
     }
-    records.extend(check_all(repository, &new, allowed)?);
+    let workers = thread::available_parallelism().map_or(1, usize::from);
+    records.extend(parallel::map(&new, workers, |path| {
+        check(repository, path, allowed).map_err(|error| refusal(repository, path, error))
+    })?);
 
     let names: HashSet<_> = records.iter().map(|record| &record.name).collect();
     for Record { name, .. } in known.into_values() {
@@ -85,35 +89,6 @@ fn current_build(
         ));
     }
     Ok(dated.into_iter().max().map(|(_, path)| path))
-}
-
-fn check_all(repository: &Repository, paths: &[String], allowed: &Keyring) -> Result<Vec<Record>> {
-    let workers = thread::available_parallelism()
-        .map_or(1, usize::from)
-        .min(paths.len());
-    let check_share = |worker| -> Result<Vec<Record>> {
-        let share = paths.iter().skip(worker).step_by(workers);
-        share
-            .map(|path| {
-                check(repository, path, allowed).map_err(|error| refusal(repository, path, error))
-            })
-            .collect()
-    };
-    thread::scope(|scope| {
-        let threads: Vec<_> = (0..workers)
-            .map(|worker| scope.spawn(move || check_share(worker)))
-            .collect();
-        let mut records = Vec::new();
-        for thread in threads {
-            records.extend(
-                thread
-                    .join()
-                    .ok()
-                    .context("checking the packages failed")??,
-            );
-        }
-        Ok(records)
-    })
 }
 
 fn check(repository: &Repository, path: &str, allowed: &Keyring) -> Result<Record> {

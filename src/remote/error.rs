@@ -90,6 +90,12 @@ impl RemoteError {
         matches!(self, Self::Failed { faults, .. }
             if faults.iter().all(|(_, fault)| fault.kind == Kind::Missing))
     }
+
+    /// Whether every mirror answered that it will not give the file, as S3 does for a missing one.
+    pub fn is_refused(&self) -> bool {
+        matches!(self, Self::Failed { faults, .. }
+            if faults.iter().all(|(_, fault)| fault.kind == Kind::Refused))
+    }
 }
 
 fn describe(faults: &[(String, Fault)]) -> String {

@@ -1,9 +1,9 @@
 //! Running `mksquashfs`.
 
-use std::fs::{self, File};
-use std::io::ErrorKind;
+use std::fs::{self, File, Metadata, Permissions};
+use std::io::{ErrorKind, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::MetadataExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -31,7 +31,27 @@ pub struct Tree {
 pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
     let image = scratch.path().join("image");
     let mut command = Command::new("mksquashfs");
-    command.arg(&tree.root).arg(&image).args(["-mem", MEMORY]);
+    match &tree.ld_so_cache {
+        None => _ = command.arg(&tree.root).arg(&image),
+        Some(cache) => {
+            let status = tree.root.metadata()?;
+            let extra = stage_cache(cache, &status, scratch)?;
+            // Given several sources, it makes a new root for them. A pseudo file would be simpler,
+            // but cannot be read together with `-sort`.
+            let entries = fs::read_dir(&tree.root)?.map(|entry| Ok(entry?.path()));
+            let mut sources = entries.collect::<Result<Vec<_>>>()?;
+            sources.sort();
+            command.args(sources).arg(extra).arg(&image);
+            command.args(["-root-mode", &format!("{:o}", status.mode() & 0o7777)]);
+            command.args([
+                "-root-time",
+                &status.mtime().clamp(0, u32::MAX.into()).to_string(),
+            ]);
+            command.args(["-root-uid", &status.uid().to_string()]);
+            command.args(["-root-gid", &status.gid().to_string()]);
+        }
+    }
+    command.args(["-mem", MEMORY]);
     // Without the first, a file that cannot be read is packed as an empty one.
     command.args([
         "-exit-on-error",
@@ -50,14 +70,6 @@ pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
     }
     if tree.unpacked {
         command.arg("-no-xattrs");
-    }
-    if let Some(cache) = &tree.ld_so_cache {
-        fs::write(scratch.path().join("cache"), cache)?;
-        let changed = tree.root.metadata()?.mtime();
-        let time = changed.clamp(0, recipe.epoch.unwrap_or(u32::MAX).into());
-        command
-            .arg("-p")
-            .arg(format!("{CACHE_FILE} F {time} 644 0 0 cat cache"));
     }
     let order = sort_file(&tree.root, &recipe.profile);
     if !order.is_empty() {
@@ -98,6 +110,15 @@ pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
         .take(10)
         .for_each(|line| log::warn!("mksquashfs: {line}"));
     Ok(File::open(image)?)
+}
+
+fn stage_cache(cache: &[u8], root: &Metadata, scratch: &Scratch) -> Result<PathBuf> {
+    let path = scratch.path().join(CACHE_FILE);
+    let mut file = File::create(&path)?;
+    file.write_all(cache)?;
+    file.set_permissions(Permissions::from_mode(0o644))?;
+    file.set_modified(root.modified()?)?;
+    Ok(path)
 }
 
 /// Puts a profile's files first and in order, so that a client fetches them in a few requests.

@@ -1,0 +1,128 @@
+//! `mirror`: a checked copy of a repository, or of some packages and what they need.
+
+mod closure;
+mod packages;
+mod releases;
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result, ensure};
+use serde::Serialize;
+
+use self::closure::Offer;
+use super::package_file::PackageFile;
+use super::parallel;
+use super::repository::{Repository, create_directory};
+use crate::format::apdb::Record;
+use crate::name::Platform;
+use crate::references;
+use crate::remote::Remote;
+use crate::trust::Keyring;
+
+/// How many packages are fetched at once.
+const CONNECTIONS: usize = 4;
+
+pub struct Mirror<'a> {
+    pub origin: &'a Remote,
+    pub database_keys: &'a Keyring,
+    pub package_keys: &'a Keyring,
+    pub copy: &'a Repository,
+    /// Hears the bytes of packages that have arrived, and those known to be needed.
+    pub progress: &'a (dyn Fn(u64, u64) + Sync),
+}
+
+#[derive(Serialize)]
+pub struct Mirrored {
+    pub versions: BTreeMap<Platform, String>,
+    /// The packages that were asked for or needed, and how many of them the copy lacked.
+    pub packages: usize,
+    pub fetched: usize,
+    pub bytes_fetched: u64,
+}
+
+impl Mirror<'_> {
+    /// No `platforms` means all that the origin has, and no `prefixes` all of their packages.
+    pub fn run(&self, platforms: &[Platform], prefixes: &[String]) -> Result<Mirrored> {
+        create_directory(&self.copy.root)?;
+        let turn = self.copy.take_turn()?;
+        let announced = self.tokens(platforms)?;
+        let mut listed = BTreeMap::new();
+        for release in &announced {
+            listed.insert(release.token.platform, self.database(&release.token)?);
+        }
+        let offer = Offer::new(&self.copy.database, &listed);
+
+        let mut round = Vec::new();
+        if prefixes.is_empty() {
+            round.extend(listed.values().flat_map(|listed| &listed.records));
+        }
+        for prefix in prefixes {
+            let named = offer.named(prefix);
+            ensure!(
+                !named.is_empty(),
+                "no package matches \"{prefix}\"; `apkg search` finds names"
+            );
+            round.extend(named);
+        }
+        let (mut taken, mut fetched) = (HashSet::new(), 0);
+        let (arrived, mut expected) = (AtomicU64::new(0), 0u64);
+        while !round.is_empty() {
+            round.retain(|record| taken.insert(&record.path));
+            let lacking = self.lacking(&round)?;
+            fetched += lacking.len();
+            expected = lacking
+                .iter()
+                .fold(expected, |sum, record| sum.saturating_add(record.size));
+            let report = |bytes| {
+                (self.progress)(
+                    arrived.fetch_add(bytes, Ordering::Relaxed) + bytes,
+                    expected,
+                )
+            };
+            parallel::map(&lacking, CONNECTIONS, |record| {
+                self.fetch(record, &report)
+                    .with_context(|| record.name.to_string())
+            })?;
+            if prefixes.is_empty() {
+                break;
+            }
+            round = self.needed_by(&round, &offer)?;
+        }
+
+        let mut versions = BTreeMap::new();
+        for releases::Announced { token, bytes } in announced {
+            self.deltas(&token);
+            self.copy
+                .announce(token.platform, &token.version, &bytes, &turn)?;
+            versions.insert(token.platform, token.version);
+        }
+        Ok(Mirrored {
+            versions,
+            packages: taken.len(),
+            fetched,
+            bytes_fetched: self.origin.bytes_fetched(),
+        })
+    }
+
+    fn needed_by<'a>(&self, records: &[&Record], offer: &Offer<'a>) -> Result<Vec<&'a Record>> {
+        let mut needed = Vec::new();
+        for record in records {
+            let scan = || -> Result<_> {
+                let image = PackageFile::open(&self.place_of(record)?)?.image()?;
+                Ok(references::scan(&image, &self.copy.database, &record.name)?)
+            };
+            for (need, file) in scan().with_context(|| record.name.to_string())? {
+                match offer.providers(&need, record.name.platform()) {
+                    Ok(providers) => needed.extend(providers),
+                    Err(name) => log::warn!(
+                        "{}/{} refers to {name}, which is not mirrored",
+                        record.name,
+                        file.display()
+                    ),
+                }
+            }
+        }
+        Ok(needed)
+    }
+}

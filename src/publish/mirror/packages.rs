@@ -1,0 +1,128 @@
+//! Copying package files. One gets its name only when it is whole and checked.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Read, Write};
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use super::Mirror;
+use crate::format::apdb::Record;
+use crate::publish::package_file::PackageFile;
+use crate::publish::repository::create_directory;
+use crate::remote::Fault;
+
+impl Mirror<'_> {
+    pub(super) fn place_of(&self, record: &Record) -> Result<PathBuf> {
+        let path = Path::new(&record.path);
+        ensure!(
+            path.file_name().is_some()
+                && path
+                    .components()
+                    .all(|step| matches!(step, Component::Normal(_))),
+            "the path {path:?} of {} would leave the repository; tell its publisher",
+            record.name
+        );
+        Ok(self.copy.packages().join(path))
+    }
+
+    /// Reading a whole mirror at every run would take hours, so a file that has not been written
+    /// to since the copy's last release was announced is taken on its size.
+    pub(super) fn lacking<'r>(&self, records: &[&'r Record]) -> Result<Vec<&'r Record>> {
+        let mut lacking = Vec::new();
+        for &record in records {
+            record
+                .verify(self.package_keys)
+                .with_context(|| record.name.to_string())?;
+            let place = self.place_of(record)?;
+            let token = self
+                .copy
+                .releases(record.name.platform())
+                .join("LATEST.jwt");
+            let announced = token.metadata().and_then(|token| token.modified()).ok();
+            let is_held = place.metadata().is_ok_and(|held| {
+                held.len() == record.size
+                    && (held.modified().ok() < announced || check(&place, record).is_ok())
+            });
+            if !is_held {
+                lacking.push(record);
+            }
+        }
+        Ok(lacking)
+    }
+
+    /// Goes on from what an interrupted run has left.
+    pub(super) fn fetch(&self, record: &Record, report: &dyn Fn(u64)) -> Result<()> {
+        let place = self.place_of(record)?;
+        let cannot_write = || format!("cannot write {}", place.display());
+        let folder = place.parent().unwrap_or(Path::new("."));
+        create_directory(folder)?;
+        let partial = folder.join(format!(".partial-{}", record.id));
+        let file = File::options()
+            .create(true)
+            .append(true)
+            .open(&partial)
+            .with_context(cannot_write)?;
+        report(file.metadata()?.len());
+
+        let path = format!("dist/{}/{}", self.copy.database, record.path);
+        let fetched = self.origin.attempt(&path, |source| {
+            loop {
+                let held = file.metadata().map_err(Fault::stop)?.len();
+                if held < record.size {
+                    store(source.range(held..record.size)?, &file, &partial, report)?;
+                }
+                let Err(error) = check(&partial, record) else {
+                    return Ok(());
+                };
+                file.set_len(0).map_err(Fault::stop)?;
+                // Otherwise the fault may lie in what was there before.
+                if held == 0 {
+                    return Err(Fault::wrong(format!("{error:#}")));
+                }
+            }
+        });
+        if fetched.is_err() && file.metadata()?.len() == 0 {
+            fs::remove_file(&partial)?;
+        }
+        fetched?;
+        let commit = || {
+            file.sync_all()?;
+            fs::rename(&partial, &place)?;
+            File::open(folder)?.sync_all()
+        };
+        log::info!("fetched {}", record.name);
+        commit().with_context(cannot_write)
+    }
+}
+
+/// The record is trusted, and its id is the hash of the header that vouches for all the rest.
+fn check(path: &Path, record: &Record) -> Result<()> {
+    let found = PackageFile::open(path)?.check(&record.path)?;
+    ensure!(
+        (found.id, found.size) == (record.id, record.size),
+        "it is not the package that the database lists"
+    );
+    Ok(())
+}
+
+/// Copies a response to a file. A failure to write is not the origin's fault.
+pub(super) fn store(
+    body: impl Read,
+    mut file: &File,
+    path: &Path,
+    report: &dyn Fn(u64),
+) -> Result<(), Fault> {
+    let mut body = BufReader::with_capacity(256 << 10, body);
+    loop {
+        let chunk = body.fill_buf()?;
+        if chunk.is_empty() {
+            return Ok(());
+        }
+        file.write_all(chunk)
+            .map_err(|error| Fault::stop(format!("cannot write {}: {error}", path.display())))?;
+        let len = chunk.len();
+        body.consume(len);
+        report(len as u64);
+    }
+}
