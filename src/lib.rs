@@ -6,17 +6,20 @@
 mod atomic;
 mod catalog;
 mod cli;
+mod daemon;
 mod database;
 mod format;
 mod fuse;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod memory;
+mod mounts;
 mod name;
 mod pkgfs;
 mod publish;
 mod references;
 mod remote;
+mod sandbox;
 mod settings;
 mod store;
 mod sys;

@@ -102,3 +102,22 @@ pub fn exit_now(status: u8) -> ! {
     // SAFETY: `_exit` runs no destructor or handler.
     unsafe { libc::_exit(status.into()) }
 }
+
+/// Moves this process into a new mount namespace and, if asked, a new user namespace.
+pub fn unshare_mounts(with_users: bool) -> io::Result<()> {
+    let mut flags = UnshareFlags::NEWNS;
+    flags.set(UnshareFlags::NEWUSER, with_users);
+    // SAFETY: only a new descriptor table is a danger, and none is asked for.
+    Ok(unsafe { rustix::thread::unshare_unsafe(flags) }?)
+}
+
+/// Goes on in a child process, so that whoever started this one has no child left to wait for.
+///
+/// Only for the start of `main`, before there is a second thread.
+pub fn leave_parent() -> io::Result<()> {
+    // SAFETY: with one thread, the child's copy of every lock and allocation is in order.
+    match checked(unsafe { libc::fork() })? {
+        0 => Ok(rustix::process::setsid().map(drop)?),
+        _ => exit_now(0),
+    }
+}

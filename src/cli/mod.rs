@@ -1,9 +1,11 @@
 //! Arguments in, text or JSON out.
 
 mod arguments;
+mod daemon;
 mod keygen;
 mod logger;
 mod mirror;
+mod mount;
 mod options;
 mod output;
 mod pack;
@@ -20,6 +22,9 @@ use output::Output;
 /// Each command's arguments, help and `run` stand together in a file of their own.
 #[derive(Subcommand)]
 enum Command {
+    Mount(mount::Mount),
+    Unmount(mount::Unmount),
+    Daemon(daemon::Daemon),
     Keygen(keygen::Keygen),
     Pack(pack::Pack),
     Publish(publish::Publish),
@@ -32,6 +37,9 @@ enum Command {
 impl Command {
     fn run(self, context: &Context) -> Result<()> {
         match self {
+            Self::Mount(command) => command.run(context),
+            Self::Unmount(command) => command.run(context),
+            Self::Daemon(command) => command.run(context),
             Self::Keygen(command) => command.run(context),
             Self::Pack(command) => command.run(context),
             Self::Publish(command) => command.run(context),

@@ -1,0 +1,191 @@
+//! `mount` and `unmount`.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use clap::{Args, ValueHint};
+
+use super::options::{database_name, default_base};
+use super::{Context, Usage, logger};
+use crate::daemon::{self, Layout, LogFile, Startup};
+use crate::mounts::{IfBusy, MountOptions};
+
+const ROOT_PORT: u16 = 100;
+const USER_PORT: u16 = 10000;
+const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// Make the repository's packages appear under a directory
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  apkg mount ~/pkg
+  apkg mount ~/pkg --repo https://pkgs.example.org/ --key team.key.pub --cache-size 2G
+  apkg mount ~/look --views-only --view gentoo=/var/cache/eix/portage.eix")]
+pub struct Mount {
+    /// Each database and view is mounted under it [default: /pkg for root, else ~/pkg]
+    #[arg(value_hint = ValueHint::DirPath)]
+    base: Option<PathBuf>,
+    /// Stay until the mounts are gone, and log to standard error too
+    #[arg(long)]
+    foreground: bool,
+    /// Show a CDB, CROD, eix or EDB file at BASE/NAME; repeatable
+    #[arg(long, value_name = "NAME=FILE", value_parser = view)]
+    view: Vec<(String, PathBuf)>,
+    /// Leave out the four views of the catalog
+    #[arg(long)]
+    no_views: bool,
+    /// Mount only what --view names; needs no repository
+    #[arg(long, requires = "view")]
+    views_only: bool,
+    /// Mount the one database on BASE itself, without views, as mount.apkg does
+    #[arg(long, requires = "base", conflicts_with_all = ["view", "views_only"])]
+    direct: bool,
+    /// The disk space for packages that are not installed, as in 64M [default: 10G]
+    #[arg(long, value_name = "SIZE", value_parser = size)]
+    cache_size: Option<u64>,
+    /// How long one request waits on a silent network, retries included [default: 30]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    timeout: Option<Duration>,
+    /// The read-only HTTP port [default: 127.0.0.1:100 for root, else 127.0.0.1:10000]
+    #[arg(long, value_name = "ADDRESS|off", env = "APKG_CONTROL", value_parser = control)]
+    #[arg(hide_env_values = true)]
+    control: Option<Control>,
+    /// Serve each DATA/unsigned/FULLNAME.squashfs, unchecked, in preference to signed packages
+    #[arg(long)]
+    load_unsigned: bool,
+    /// Mount options, with commas between: suid, dev, noexec, allow_other
+    #[arg(short, value_name = "OPTIONS")]
+    options: Vec<String>,
+}
+
+#[derive(Clone)]
+enum Control {
+    Default,
+    Off,
+    At(SocketAddr),
+}
+
+impl Mount {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let options = MountOptions::parse(&self.options.join(","));
+        let options = options.map_err(|error| Usage(error.to_string()))?;
+        let mut settings = context.options.settings()?;
+        settings.cache_size = self.cache_size.unwrap_or(settings.cache_size);
+        settings.timeout = self.timeout.unwrap_or(settings.timeout);
+        if self.views_only || self.direct {
+            settings.databases.truncate(self.direct.into());
+        }
+        let port = match self.control.unwrap_or(Control::Default) {
+            Control::At(address) => Some(address),
+            Control::Default if !self.views_only => Some(default_port()),
+            _ => None,
+        };
+        let log = LogFile::of(&settings.data);
+        let startup = Startup {
+            settings,
+            layout: Layout {
+                base: self.base.map_or_else(default_base, Ok)?,
+                direct: self.direct,
+                builtin_views: !self.no_views && !self.views_only,
+                views: self.view,
+                options,
+            },
+            port,
+            load_unsigned: self.load_unsigned,
+            verbosity: super::daemon::verbosity(&context.options),
+        };
+        if self.foreground {
+            logger::keep_in(log);
+            startup.in_foreground()
+        } else {
+            startup.in_background()
+        }
+    }
+}
+
+/// Take the mounts away and end the daemon
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  apkg unmount
+  apkg unmount ~/pkg --lazy")]
+pub struct Unmount {
+    /// The directory given to `mount` [default: that of the data directory's daemon]
+    #[arg(value_hint = ValueHint::DirPath)]
+    base: Option<PathBuf>,
+    /// Do not fail if programs use the mounts: they are served until they let go
+    #[arg(long, short)]
+    lazy: bool,
+}
+
+impl Unmount {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let if_busy = if self.lazy {
+            IfBusy::Detach
+        } else {
+            IfBusy::Fail
+        };
+        daemon::unmount(&context.options.data()?, self.base.as_deref(), if_busy)
+    }
+}
+
+fn view(value: &str) -> Result<(String, PathBuf), String> {
+    match value.split_once('=') {
+        Some((name, file)) if !file.is_empty() => Ok((database_name(name)?, file.into())),
+        _ => Err("write it as NAME=FILE".into()),
+    }
+}
+
+fn seconds(value: &str) -> Result<Duration, &'static str> {
+    let seconds = value.trim().trim_end_matches('s').parse().ok();
+    (seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))
+        .filter(|time| !time.is_zero() && *time <= MAX_TIMEOUT)
+        .ok_or("use a number of seconds above 0, up to 86400")
+}
+
+fn size(value: &str) -> Result<u64, &'static str> {
+    const ADVICE: &str = "use a number with K, M, G or T, as in 64M";
+    let value = value.trim().to_ascii_uppercase();
+    let number = value.trim_end_matches(|c: char| c.is_ascii_alphabetic());
+    let power = match value
+        .split_at(number.len())
+        .1
+        .trim_end_matches('B')
+        .trim_end_matches('I')
+    {
+        "" => 0,
+        "K" => 1,
+        "M" => 2,
+        "G" => 3,
+        "T" => 4,
+        _ => return Err(ADVICE),
+    };
+    let bytes = number.trim().parse::<f64>().map_err(|_| ADVICE)? * 1024_f64.powi(power);
+    (0.0..i64::MAX as f64)
+        .contains(&bytes)
+        .then_some(bytes as u64)
+        .ok_or(ADVICE)
+}
+
+/// A port alone is on loopback: listening to the network takes an address that says so.
+fn control(value: &str) -> Result<Control, &'static str> {
+    let value = value.trim();
+    let address = match (value, value.trim_start_matches(':').parse::<u16>()) {
+        ("", _) => return Ok(Control::Default),
+        ("off", _) => return Ok(Control::Off),
+        (_, Ok(port)) => Some((Ipv4Addr::LOCALHOST, port).into()),
+        _ => value.to_socket_addrs().ok().and_then(Iterator::min),
+    };
+    (address.map(Control::At)).ok_or("use off, a port, or an address like 127.0.0.1:10000")
+}
+
+fn default_port() -> SocketAddr {
+    let is_root = rustix::process::geteuid().is_root();
+    (
+        Ipv4Addr::LOCALHOST,
+        if is_root { ROOT_PORT } else { USER_PORT },
+    )
+        .into()
+}

@@ -1,0 +1,166 @@
+//! The commands' end of the control socket.
+
+use std::cell::Cell;
+use std::io::{self, BufReader, ErrorKind};
+use std::ops::ControlFlow;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, bail};
+use rustix::process::Pid;
+
+use super::protocol::{self, Answer, Description, MAX_ANSWER, MAX_QUESTION, Question};
+use super::socket;
+use crate::daemon::interim::{Progress, Request, Response};
+use crate::mounts::IfBusy;
+use crate::sys;
+
+/// How long a daemon may take to turn to a question. It may be between two servers.
+const ACCEPT_LIMIT: Duration = Duration::from_secs(60);
+const PAUSE_BEFORE_REPEAT: Duration = Duration::from_millis(20);
+
+pub const OTHER_RELEASE: &str = "the daemon and this command are different releases of apkg\n  \
+    send the daemon SIGUSR2 to make it take over with the installed program";
+
+type Watcher<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+
+pub struct Client {
+    data: PathBuf,
+    /// Each question takes a connection. This is the one that showed that there is a daemon.
+    unused: Cell<Option<UnixStream>>,
+    /// Who made the socket, by the numbers of our PID namespace.
+    keeper: Option<Pid>,
+}
+
+enum Attempt {
+    Answered(Answer),
+    /// Nothing was done that asking again would do twice.
+    Repeat,
+}
+
+impl Client {
+    /// `None` if the data directory has no daemon.
+    pub fn connect(data: &Path) -> Option<Self> {
+        Some(Self::over(socket::connect(data).ok()?, data))
+    }
+
+    pub(in crate::daemon) fn over(connection: UnixStream, data: &Path) -> Self {
+        let keeper = sys::peer(connection.as_fd()).ok().and_then(|peer| peer.pid);
+        Self {
+            data: data.to_owned(),
+            unused: Cell::new(Some(connection)),
+            keeper,
+        }
+    }
+
+    pub fn execute(
+        &self,
+        db: Option<&str>,
+        request: Request,
+        watch: Watcher<'_>,
+    ) -> Result<Response> {
+        let db = db.map(str::to_owned);
+        match self.ask(&Question::Execute { db, request }, watch)? {
+            Answer::Executed(response) => Ok(*response),
+            _ => bail!(OTHER_RELEASE),
+        }
+    }
+
+    pub fn describe(&self) -> Result<Description> {
+        match self.ask(&Question::Describe, &mut |_| ControlFlow::Continue(()))? {
+            Answer::Described(description) => Ok(description),
+            _ => bail!(OTHER_RELEASE),
+        }
+    }
+
+    pub(in crate::daemon) fn unmount(&self, if_busy: IfBusy) -> Result<()> {
+        let answer = self.ask(&Question::Unmount(if_busy), &mut |_| {
+            ControlFlow::Continue(())
+        });
+        answer.map(drop)
+    }
+
+    /// The daemon's process that exits last, if this PID namespace can see it.
+    pub(in crate::daemon) fn last_process(&self, daemon: &Description) -> Option<Pid> {
+        let keeper = self.keeper?;
+        match daemon.has_keeper {
+            true => Some(keeper),
+            false => Pid::from_raw(daemon.server_pid.cast_signed()),
+        }
+    }
+
+    fn ask(&self, question: &Question, watch: Watcher<'_>) -> Result<Answer> {
+        let mut line = Vec::new();
+        protocol::send(&mut line, question)?;
+        if line.len() as u64 > MAX_QUESTION {
+            bail!("the request is over 1 MiB; split it into several");
+        }
+        let data = self.data.display();
+        let mut deadline = Instant::now() + ACCEPT_LIMIT;
+        loop {
+            let connection = self.unused.take().map(Ok);
+            let connection = connection.unwrap_or_else(|| socket::connect(&self.data));
+            let connection = connection
+                .map_err(|_| anyhow!("the daemon of {data} has ended\n  run the command again"))?;
+            let mut progressed = false;
+            let attempt = attempt(&connection, question, &mut |progress| {
+                progressed = true;
+                watch(progress)
+            });
+            if progressed {
+                deadline = Instant::now() + ACCEPT_LIMIT;
+            }
+            match attempt.with_context(|| format!("the daemon of {data}"))? {
+                Attempt::Answered(Answer::Failed(message)) => bail!(message),
+                Attempt::Answered(answer) => return Ok(answer),
+                Attempt::Repeat if Instant::now() < deadline => thread::sleep(PAUSE_BEFORE_REPEAT),
+                Attempt::Repeat => bail!("the daemon of {data} is too busy, or keeps restarting"),
+            }
+        }
+    }
+}
+
+fn attempt(connection: &UnixStream, question: &Question, watch: Watcher<'_>) -> Result<Attempt> {
+    connection.set_write_timeout(Some(ACCEPT_LIMIT))?;
+    connection.set_read_timeout(Some(ACCEPT_LIMIT))?;
+    if protocol::send(connection, question).is_err() {
+        return Ok(Attempt::Repeat);
+    }
+    let mut answers = BufReader::new(connection);
+    let mut accepted = false;
+    loop {
+        let line = match protocol::read_line(&mut answers, MAX_ANSWER) {
+            Ok(line) => line,
+            Err(error) => return after_silence(error, !accepted || question.is_repeatable()),
+        };
+        match serde_json::from_slice(&line) {
+            Ok(Answer::Accepted) => {
+                // The work has time limits of its own, and a death closes the connection.
+                connection.set_read_timeout(None)?;
+                accepted = true;
+            }
+            Ok(Answer::Progress(progress)) => {
+                if watch(progress).is_break() {
+                    bail!("interrupted");
+                }
+            }
+            Ok(Answer::AskAgain) => return Ok(Attempt::Repeat),
+            Ok(answer) => return Ok(Attempt::Answered(answer)),
+            // A kind of progress that this release cannot show is no reason to give up.
+            Err(_) if line.starts_with(br#"{"Progress""#) => {}
+            Err(_) => bail!(OTHER_RELEASE),
+        }
+    }
+}
+
+fn after_silence(error: io::Error, harmless_to_repeat: bool) -> Result<Attempt> {
+    match error.kind() {
+        ErrorKind::WouldBlock => bail!("it does not answer\n  see apkg.log in that directory"),
+        ErrorKind::FileTooLarge => bail!("its answer is over 256 MiB"),
+        _ if harmless_to_repeat => Ok(Attempt::Repeat),
+        _ => bail!("it died during this command\n  `apkg history` shows whether it took effect"),
+    }
+}

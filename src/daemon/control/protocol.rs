@@ -1,0 +1,85 @@
+//! What goes over the control socket: one question, then answers, each a line of JSON.
+//!
+//! A client and a daemon can be of different releases. Unknown fields are ignored, so messages
+//! may gain fields that have a default; an unknown question is refused in words.
+
+use std::io::{self, BufRead, Read, Write};
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+
+use crate::daemon::interim::{Progress, Request, Response};
+use crate::mounts::{IfBusy, Site};
+
+pub const MAX_QUESTION: u64 = 1 << 20;
+pub const MAX_ANSWER: u64 = 256 << 20;
+
+#[derive(Serialize, Deserialize)]
+pub enum Question {
+    Describe,
+    Unmount(IfBusy),
+    Execute {
+        db: Option<String>,
+        request: Request,
+    },
+}
+
+impl Question {
+    pub fn changes_state(&self) -> bool {
+        match self {
+            Self::Describe => false,
+            Self::Unmount(_) => true,
+            Self::Execute { request, .. } => request.changes_state(),
+        }
+    }
+
+    /// Whether asking twice does no more than asking once.
+    pub fn is_repeatable(&self) -> bool {
+        match self {
+            Self::Execute { request, .. } => request.is_repeatable(),
+            _ => true,
+        }
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    /// Until this has been sent, nothing has been done.
+    Accepted,
+    Progress(Progress),
+    /// The server is leaving, and has stopped the work where it can be resumed.
+    AskAgain,
+    Failed(String),
+    Described(Description),
+    Unmounted,
+    Executed(Box<Response>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Description {
+    pub base: PathBuf,
+    pub sites: Vec<Site>,
+    /// The databases' names, in the order of the first sites.
+    pub databases: Vec<String>,
+    /// False if the mounts have been taken away, and the daemon is about to notice.
+    pub mounted: bool,
+    pub has_keeper: bool,
+    pub server_pid: u32,
+}
+
+pub fn send(mut socket: impl Write, message: &impl Serialize) -> io::Result<()> {
+    let mut line = serde_json::to_vec(message)?;
+    line.push(b'\n');
+    socket.write_all(&line)
+}
+
+/// Fails with `FileTooLarge` past `limit` bytes, and with `UnexpectedEof` if the peer has gone.
+pub fn read_line(socket: &mut impl BufRead, limit: u64) -> io::Result<Vec<u8>> {
+    let mut line = Vec::new();
+    let len = socket.take(limit).read_until(b'\n', &mut line)?;
+    match line.last() {
+        Some(b'\n') => Ok(line),
+        _ if len as u64 == limit => Err(io::ErrorKind::FileTooLarge.into()),
+        _ => Err(io::ErrorKind::UnexpectedEof.into()),
+    }
+}

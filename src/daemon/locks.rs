@@ -1,0 +1,76 @@
+//! The two locks of a data directory. The kernel lets go of them when their holders die.
+
+use std::fs::{self, File, TryLockError};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+
+/// Held by the directory's one daemon, until it exits or its mounts have been detached.
+pub struct DaemonLock(File);
+
+impl DaemonLock {
+    /// `None` if another daemon still has it after `patience`.
+    pub fn take(data: &Path, patience: Duration) -> Result<Option<Self>> {
+        let file = open(data, "daemon.lock")?;
+        match file.try_lock() {
+            Ok(()) => return Ok(Some(Self(file))),
+            Err(TryLockError::WouldBlock) if patience.is_zero() => return Ok(None),
+            Err(TryLockError::WouldBlock) => {}
+            Err(TryLockError::Error(error)) => return Err(error).context("cannot lock"),
+        }
+        let (locked, result) = mpsc::channel();
+        thread::Builder::new().spawn(move || locked.send(file.lock().map(|()| Self(file))))?;
+        Ok(result.recv_timeout(patience).ok().transpose()?)
+    }
+
+    /// Frees the lock, also from the other processes that share it.
+    pub fn release(self) {
+        _ = self.0.unlock();
+    }
+}
+
+/// Shared by everybody who serves the directory's packages to a kernel: the daemon, an earlier
+/// one whose detached mounts are still in use, and `apkg run` without a daemon.
+pub struct ServingLock {
+    file: File,
+    /// Nobody else had it.
+    pub first: bool,
+}
+
+impl ServingLock {
+    pub fn take(data: &Path) -> Result<Self> {
+        let file = open(data, "serving.lock")?;
+        let first = file.try_lock().is_ok();
+        file.lock_shared().context("cannot lock")?;
+        Ok(Self { file, first })
+    }
+}
+
+impl AsFd for DaemonLock {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl AsFd for ServingLock {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}
+
+fn open(data: &Path, name: &str) -> Result<File> {
+    let mut options = File::options();
+    // Whoever can open a lock can hold it.
+    options.append(true).create(true).mode(0o600);
+    fs::create_dir_all(data)
+        .and_then(|()| options.open(data.join(name)))
+        .map_err(|error| {
+            let data = data.display();
+            anyhow!("data directory {data}: {error}\n  choose another with --data")
+        })
+}

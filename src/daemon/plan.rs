@@ -1,0 +1,80 @@
+//! Everything that a daemon is asked to do, fixed when it starts and given to each of its servers.
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde::{Deserialize, Serialize};
+
+use super::program::Launch;
+use crate::mounts::Site;
+use crate::settings::Settings;
+
+const SOURCE_PREFIX: &str = "apkg:";
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Plan {
+    pub settings: Settings,
+    pub base: PathBuf,
+    /// Databases come first.
+    pub mounts: Vec<Mount>,
+    pub port: Option<SocketAddr>,
+    pub load_unsigned: bool,
+    /// Whether the daemon keeps its standard error.
+    pub foreground: bool,
+    /// What SIGUSR2 starts.
+    pub program: Launch,
+    /// The flags that set the log's level.
+    pub verbosity: Vec<String>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Mount {
+    pub site: Site,
+    pub shows: Shows,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Shows {
+    Database(String),
+    /// The built-in view of this name.
+    View(String),
+    File(PathBuf),
+}
+
+impl Plan {
+    pub fn sites(&self) -> Vec<&Site> {
+        self.mounts.iter().map(|mount| &mount.site).collect()
+    }
+
+    /// The sites that the daemon is there for: when they are gone, it takes the others away too.
+    pub fn main_sites(&self) -> Vec<&Site> {
+        let databases = self.mounts.iter();
+        let databases = databases.filter(|mount| matches!(mount.shows, Shows::Database(_)));
+        let sites: Vec<_> = databases.map(|mount| &mount.site).collect();
+        if sites.is_empty() {
+            self.sites()
+        } else {
+            sites
+        }
+    }
+
+    /// Runs `apkg daemon ROLE`. The data directory is there for the log, and for `ps` to show.
+    pub fn command(&self, launch: &Launch, role: &str) -> Command {
+        let mut command = launch.command();
+        command.args(["daemon", role, "--data"]);
+        command.arg(&self.settings.data).args(&self.verbosity);
+        command
+    }
+}
+
+/// How the kernel's table names the mounts of a data directory's daemon.
+pub fn source_of(data: &Path) -> String {
+    let data = data.canonicalize().unwrap_or_else(|_| data.to_owned());
+    format!("{SOURCE_PREFIX}{}", data.display())
+}
+
+/// The reverse of [`source_of`].
+pub fn data_of(source: &str) -> Option<&Path> {
+    source.strip_prefix(SOURCE_PREFIX).map(Path::new)
+}

@@ -1,0 +1,87 @@
+//! Starting a daemon, in this process or in the background.
+
+use std::net::SocketAddr;
+use std::process::Stdio;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow, bail};
+
+use super::keeper;
+use super::layout::Layout;
+use super::link::Link;
+use super::logfile::LogFile;
+use super::plan::Plan;
+use super::program::Launch;
+use crate::settings::Settings;
+use crate::sys;
+
+/// What `apkg mount` asks for.
+pub struct Startup {
+    pub settings: Settings,
+    pub layout: Layout,
+    pub port: Option<SocketAddr>,
+    pub load_unsigned: bool,
+    /// The flags that set the log's level.
+    pub verbosity: Vec<String>,
+}
+
+impl Startup {
+    /// Returns when the mounts are gone again.
+    pub fn in_foreground(self) -> Result<()> {
+        keeper::run(self.plan(true)?, None)
+    }
+
+    /// Returns when the mounts answer.
+    pub fn in_background(self) -> Result<()> {
+        let plan = self.plan(false)?;
+        let (link, theirs) = Link::pair()?;
+        link.send(&plan, &[])?;
+        let mut command = plan.command(&plan.program, "keeper");
+        let keeper = command.stdin(theirs).stdout(Stdio::null()).spawn();
+        let mut keeper = keeper.context("cannot start the daemon")?;
+        drop(command);
+        match link.receive::<Result<(), String>>()? {
+            Some((Ok(()), _)) => Ok(()),
+            Some((Err(cause), _)) => {
+                keeper.wait()?;
+                Err(anyhow!(cause))
+            }
+            None => bail!(
+                "the daemon ended before it was ready ({})\n  see {}",
+                keeper.wait()?,
+                LogFile::of(&plan.settings.data).path().display()
+            ),
+        }
+    }
+
+    fn plan(self, foreground: bool) -> Result<Plan> {
+        let (base, mounts) = self.layout.resolve(&self.settings)?;
+        Ok(Plan {
+            settings: self.settings,
+            base,
+            mounts,
+            port: self.port,
+            load_unsigned: self.load_unsigned,
+            foreground,
+            program: Launch::as_started()?,
+            verbosity: self.verbosity,
+        })
+    }
+}
+
+/// The process that [`Startup::in_background`] starts.
+pub fn be_keeper() -> Result<()> {
+    sys::close_inherited_descriptors();
+    let caller = Arc::new(Link::from_standard_input()?);
+    // A closing terminal, or Ctrl-C in it, is nothing to the daemon.
+    rustix::process::setsid()?;
+    let (plan, _) = caller.receive()?.context("`apkg mount` has gone")?;
+    let Err(error) = keeper::run(plan, Some(Arc::clone(&caller))) else {
+        return Ok(());
+    };
+    // Whoever hears of it last reports it: the caller if it still waits, or else the log.
+    if (caller.send(&Err::<(), _>(format!("{error:#}")), &[])).is_err() {
+        log::error!("{error:#}");
+    }
+    Ok(())
+}

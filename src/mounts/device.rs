@@ -1,0 +1,56 @@
+//! Mounting a FUSE connection with `mount(2)`.
+
+use std::ffi::CString;
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::Path;
+
+use anyhow::{Result, anyhow};
+use rustix::fs::{Mode, OFlags};
+use rustix::io::Errno;
+use rustix::mount::MountFlags;
+use rustix::process::{getegid, geteuid};
+
+use super::{MountOptions, Site, fusermount};
+
+const DEVICE: &str = "/dev/fuse";
+
+pub fn attach(site: &Site) -> Result<OwnedFd> {
+    // `fusermount3` opens the device with the user's rights too, so it is no way around this.
+    let device = open_device()?;
+    match mount_fuse(&device, &site.source, &site.point, site.options) {
+        Ok(()) => Ok(device),
+        Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(error.into()),
+        Err(error) if geteuid().is_root() => Err(anyhow!(
+            "{error}\n  mounting needs CAP_SYS_ADMIN; start a container with `--cap-add SYS_ADMIN`"
+        )),
+        Err(_) => fusermount::mount(site),
+    }
+}
+
+pub fn open_device() -> Result<OwnedFd> {
+    rustix::fs::open(DEVICE, OFlags::RDWR | OFlags::CLOEXEC, Mode::empty()).map_err(|error| {
+        let advice = match error {
+            Errno::ACCESS => "have root run `chmod 666 /dev/fuse`, as is usual, or mount as root",
+            _ => "run `modprobe fuse`; start a container with `--device /dev/fuse`",
+        };
+        anyhow!("{DEVICE}: {}\n  {advice}", io::Error::from(error))
+    })
+}
+
+pub fn mount_fuse(
+    device: &OwnedFd,
+    source: &str,
+    point: &Path,
+    options: MountOptions,
+) -> io::Result<()> {
+    let data = CString::new(format!(
+        "fd={},rootmode=40000,user_id={},group_id={},{}",
+        device.as_raw_fd(),
+        geteuid().as_raw(),
+        getegid().as_raw(),
+        options.fuse_words(),
+    ))?;
+    let flags = options.flags() | MountFlags::RDONLY;
+    Ok(rustix::mount::mount(source, point, "fuse", flags, &*data)?)
+}

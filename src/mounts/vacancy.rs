@@ -1,0 +1,89 @@
+//! Making sure that nothing is where we are about to mount, least of all a dead mount of ours.
+
+use std::fs;
+use std::path::Path;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use super::table::{self, Mount};
+use super::{IfBusy, Site, unmount};
+
+/// A daemon that is replacing its server can be silent for a moment.
+const PROBE_LIMIT: Duration = Duration::from_secs(5);
+
+/// Clears what dead daemons left at and beside the sites, and creates the mount points.
+///
+/// The caller holds the data directory's lock, so mounts from `own_source` have no daemon.
+pub fn vacate(sites: &[&Site], own_source: &str) -> Result<()> {
+    let points = || sites.iter().flat_map(|site| [&site.point, site.shown_at()]);
+    for mount in table::read()?.iter().rev().filter(|mount| mount.is_apkg()) {
+        if mount.source == own_source {
+            clear(mount)?;
+        } else if points().any(|point| point.parent() == mount.point.parent()) {
+            clear_if_dead(mount)?;
+        }
+    }
+    let table = table::read()?;
+    for point in points() {
+        // An automounter's placeholder is there to be covered.
+        let occupies = |mount: &&Mount| {
+            mount.point == point && mount.filesystem != "autofs" && mount.is_uppermost()
+        };
+        if let Some(mount) = table.iter().rfind(occupies) {
+            let advice = if mount.is_apkg() {
+                "apkg unmount"
+            } else {
+                "umount"
+            };
+            let (point, source) = (point.display(), &mount.source);
+            bail!(
+                "{point} is in use: {source} is already mounted there\n  \
+                 choose another directory, or run `{advice} {point}`"
+            );
+        }
+        make_point(point).with_context(|| format!("cannot mount on {}", point.display()))?;
+    }
+    Ok(())
+}
+
+/// Returns whether the mount had lost its daemon.
+pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
+    let (answer, answered) = mpsc::channel();
+    let probed = match mount.filesystem == super::FILESYSTEM {
+        true => mount.point.clone(),
+        false => super::Overlay::beneath(&mount.point),
+    };
+    thread::Builder::new().spawn(move || answer.send(rustix::fs::statfs(&probed)))?;
+    let answer = answered.recv_timeout(PROBE_LIMIT);
+    let dead = matches!(answer, Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)));
+    if dead {
+        clear(mount)?;
+    }
+    Ok(dead)
+}
+
+fn clear(mount: &Mount) -> Result<()> {
+    log::info!("clearing the dead mount {}", mount.point.display());
+    // Only force frees a killed server that is stuck in the kernel, and whoever waits for it.
+    let force = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
+    rustix::mount::unmount(&mount.point, force).or_else(|_| unmount(&mount.point, IfBusy::Detach))
+}
+
+fn make_point(point: &Path) -> Result<()> {
+    if fs::symlink_metadata(point).is_ok_and(|found| !found.is_dir()) {
+        bail!("it is not a directory\n  move it away, or choose another base");
+    }
+    fs::create_dir_all(point)?;
+    if fs::read_dir(point).is_ok_and(|mut entries| entries.next().is_some()) {
+        log::warn!(
+            "the files in {} are hidden while it is mounted",
+            point.display()
+        );
+    }
+    Ok(())
+}
