@@ -138,10 +138,9 @@ impl Database {
             if let Some(package) = self.opened(&record.id) {
                 return Ok(package);
             }
-            let keys = &self.settings.package_keys;
             let package = Arc::new(Package::open(
                 record,
-                keys,
+                &self.settings,
                 &self.store,
                 &self.remote,
                 wait,

@@ -12,8 +12,8 @@ use crate::format::squashfs::{Image, ImageError, Source, Superblock};
 use crate::memory::Weigh;
 use crate::name::FullName;
 use crate::remote::Remote;
+use crate::settings::DatabaseSettings;
 use crate::store::{Blob, Checked, Origin, Report, Store};
-use crate::trust::Keyring;
 use crate::wait::Wait;
 
 /// An image's tables are fetched whole up to this size, since any lookup needs several of them.
@@ -41,15 +41,15 @@ impl Source for BlobSource {
 impl Package {
     pub(super) fn open(
         record: &Record,
-        keys: &Keyring,
+        settings: &DatabaseSettings,
         store: &Arc<Store>,
         remote: &Arc<Remote>,
         wait: Wait,
     ) -> Result<Self, Error> {
         let header = record
-            .verify(keys)
+            .verify(&settings.package_keys)
             .map_err(|error| Error::about(&record.name, error))?;
-        let origin = Origin::new(record, header, remote.clone());
+        let origin = Origin::new(&settings.name, record, header, remote.clone());
         let opened = Blob::open(store, origin, wait)
             .map_err(ImageError::from)
             .and_then(|blob| Self::over(blob, record, wait));

@@ -37,11 +37,16 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn new(record: &Record, header: Verified<Header>, remote: Arc<Remote>) -> Self {
+    pub fn new(
+        database: &str,
+        record: &Record,
+        header: Verified<Header>,
+        remote: Arc<Remote>,
+    ) -> Self {
         Self {
             id: record.id,
             name: record.name.clone(),
-            path: record.path.clone(),
+            path: format!("dist/{database}/{}", record.path),
             remote,
             len: record.size.saturating_sub(header.data_offset.into()),
             header,
