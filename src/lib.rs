@@ -12,6 +12,7 @@ mod format;
 mod fuse;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod install;
 mod memory;
 mod mounts;
 mod name;
@@ -20,6 +21,7 @@ mod publish;
 mod references;
 mod remote;
 mod sandbox;
+mod service;
 mod settings;
 mod store;
 mod sys;

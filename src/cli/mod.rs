@@ -1,15 +1,23 @@
 //! Arguments in, text or JSON out.
 
 mod arguments;
+mod backend;
+mod completions;
 mod daemon;
+mod env;
+mod extract;
+mod find;
+mod install;
 mod keygen;
 mod logger;
+mod manual;
 mod mirror;
 mod mount;
 mod options;
 mod output;
 mod pack;
 mod publish;
+mod upkeep;
 
 use std::process::ExitCode;
 
@@ -25,6 +33,22 @@ enum Command {
     Mount(mount::Mount),
     Unmount(mount::Unmount),
     Daemon(daemon::Daemon),
+    Status(upkeep::Status),
+    Update(upkeep::Update),
+    Search(find::Search),
+    Which(find::Which),
+    Resolve(find::Resolve),
+    Info(find::Info),
+    Install(install::Install),
+    Remove(install::Remove),
+    Upgrade(install::Upgrade),
+    List(install::List),
+    History(install::History),
+    Rollback(install::Rollback),
+    Env(env::Env),
+    Extract(extract::Extract),
+    Gc(upkeep::Gc),
+    Verify(upkeep::Verify),
     Keygen(keygen::Keygen),
     Pack(pack::Pack),
     Publish(publish::Publish),
@@ -32,6 +56,8 @@ enum Command {
     Unpin(publish::Unpin),
     Withdraw(publish::Withdraw),
     Mirror(mirror::Mirror),
+    Completions(completions::Completions),
+    Manual(manual::Manual),
 }
 
 impl Command {
@@ -40,6 +66,22 @@ impl Command {
             Self::Mount(command) => command.run(context),
             Self::Unmount(command) => command.run(context),
             Self::Daemon(command) => command.run(context),
+            Self::Status(command) => command.run(context),
+            Self::Update(command) => command.run(context),
+            Self::Search(command) => command.run(context),
+            Self::Which(command) => command.run(context),
+            Self::Resolve(command) => command.run(context),
+            Self::Info(command) => command.run(context),
+            Self::Install(command) => command.run(context),
+            Self::Remove(command) => command.run(context),
+            Self::Upgrade(command) => command.run(context),
+            Self::List(command) => command.run(context),
+            Self::History(command) => command.run(context),
+            Self::Rollback(command) => command.run(context),
+            Self::Env(command) => command.run(context),
+            Self::Extract(command) => command.run(context),
+            Self::Gc(command) => command.run(context),
+            Self::Verify(command) => command.run(context),
             Self::Keygen(command) => command.run(context),
             Self::Pack(command) => command.run(context),
             Self::Publish(command) => command.run(context),
@@ -47,6 +89,8 @@ impl Command {
             Self::Unpin(command) => command.run(context),
             Self::Withdraw(command) => command.run(context),
             Self::Mirror(command) => command.run(context),
+            Self::Completions(command) => command.run(context),
+            Self::Manual(command) => command.run(context),
         }
     }
 }
@@ -69,6 +113,10 @@ struct Exit(u8);
 
 /// Runs the `apkg` program with this process's arguments.
 pub fn main() -> ExitCode {
+    if std::env::var_os(completions::VARIABLE).is_some() {
+        completions::print_names(std::env::args_os());
+        return ExitCode::SUCCESS;
+    }
     let (options, command) = arguments::parse(std::env::args_os());
     logger::init(options.log_level());
     let out = Output::new(options.json, options.quiet);

@@ -10,7 +10,8 @@ use anyhow::{Context, Result, bail};
 use clap::{ArgAction, Args, ValueHint};
 use log::LevelFilter;
 
-use crate::settings::{DatabaseSettings, Settings};
+pub use crate::settings::default_base;
+use crate::settings::{self, DatabaseSettings, Settings};
 use crate::text;
 use crate::trust::{Keyring, PublicKey, TrustError};
 
@@ -87,7 +88,7 @@ impl Options {
         let variable = env::var_os("APKG_DATA").filter(|value| !value.is_empty());
         match self.data.clone().or(variable.map(PathBuf::from)) {
             Some(data) => absolute(&data),
-            None => default_place("/var/lib/apkg", ".cache/apkg"),
+            None => Ok(settings::default_data()?),
         }
     }
 
@@ -146,19 +147,6 @@ impl Options {
         }
         Ok(Keyring(keys))
     }
-}
-
-/// Where `mount` and `unmount` work when they are given no directory.
-pub fn default_base() -> Result<PathBuf> {
-    default_place("/pkg", "pkg")
-}
-
-fn default_place(for_root: &str, in_home: &str) -> Result<PathBuf> {
-    if rustix::process::geteuid().is_root() {
-        return Ok(for_root.into());
-    }
-    let home = env::home_dir().context("there is no home directory; set HOME, or pass --data")?;
-    absolute(&home.join(in_home))
 }
 
 fn default_database(name: &str) -> Result<DatabaseSettings> {

@@ -78,12 +78,22 @@ impl Output {
         }
     }
 
+    /// Passes on the warnings that came with an answer.
+    pub fn warn(&self, warnings: &[String]) {
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+    }
+
     /// Tells the user, on standard error, what is not a result. `-q` silences it.
     pub fn note(&self, message: impl Display) {
         if !self.quiet {
             to_standard_error(&message.to_string());
         }
     }
+}
+
+/// "1 package", "2 packages".
+pub fn counted(count: u64, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 /// Prints `apkg: thing: cause`.

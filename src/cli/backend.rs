@@ -1,0 +1,103 @@
+//! Takes a request to the running daemon, or else answers it in this process.
+
+use std::io::IsTerminal;
+use std::ops::ControlFlow;
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use indicatif::{ProgressBar, ProgressStyle};
+
+use super::Context;
+use crate::service::{Progress, Request, Response, Service};
+
+const TICK: Duration = Duration::from_millis(100);
+
+impl Context {
+    pub fn ask(&self, request: Request) -> Result<Response> {
+        let db = self.options.db.as_deref();
+        self.with_progress(|progress| {
+            Service::open(self.options.settings()?)?.execute(db, request, progress)
+        })
+    }
+
+    /// Shows `work`'s progress on a terminal, and clears it afterwards.
+    pub fn with_progress<T>(
+        &self,
+        work: impl FnOnce(&mut dyn FnMut(Progress) -> ControlFlow<()>) -> T,
+    ) -> T {
+        let shown = std::io::stderr().is_terminal() && !self.out.quiet;
+        let mut display = Display::default();
+        work(&mut |progress| {
+            if shown {
+                display.show(progress);
+            }
+            ControlFlow::Continue(())
+        })
+    }
+}
+
+/// For a response of another kind than the request has.
+pub fn unexpected() -> anyhow::Error {
+    anyhow!(
+        "the daemon gave an answer that does not fit; it may be another release, so mount again"
+    )
+}
+
+#[derive(Default)]
+struct Display {
+    /// With its subject, and whether it counts bytes.
+    current: Option<(ProgressBar, String, bool)>,
+}
+
+impl Display {
+    fn show(&mut self, progress: Progress) {
+        let (what, bytes) = match progress {
+            Progress::Busy { what } => (what, None),
+            Progress::Bytes { what, done, total } => (what, Some((done, total))),
+        };
+        let is_same =
+            |(_, old, counts): &(_, String, bool)| *old == what && *counts == bytes.is_some();
+        if !self.current.as_ref().is_some_and(is_same) {
+            self.clear();
+            self.current = Some((bar(&what, bytes), what, bytes.is_some()));
+        }
+        if let (Some((bar, ..)), Some((done, _))) = (&self.current, bytes) {
+            bar.set_position(done);
+        }
+    }
+
+    fn clear(&mut self) {
+        if let Some((bar, ..)) = self.current.take() {
+            bar.finish_and_clear();
+        }
+    }
+}
+
+impl Drop for Display {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+fn bar(what: &str, bytes: Option<(u64, u64)>) -> ProgressBar {
+    let plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
+    let colour = if plain { "" } else { ".cyan" };
+    let (bar, template) = match bytes {
+        None => (
+            ProgressBar::new_spinner(),
+            format!("{{spinner:{colour}}} {{wide_msg}}"),
+        ),
+        Some((done, total)) => (
+            ProgressBar::new(total).with_position(done),
+            format!(
+                "{{wide_msg}} {{bar:12{colour}}} {{bytes:>10}}/{{total_bytes}} {{bytes_per_sec:>12}}"
+            ),
+        ),
+    };
+    let style =
+        ProgressStyle::with_template(&template).unwrap_or_else(|_| ProgressStyle::default_bar());
+    let bar = bar.with_style(style).with_message(what.to_owned());
+    bar.tick();
+    bar.enable_steady_tick(TICK);
+    bar
+}

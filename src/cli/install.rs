@@ -1,0 +1,239 @@
+//! `apkg install`, `remove`, `upgrade`, `list`, `history` and `rollback`.
+
+use anyhow::Result;
+use clap::Args;
+use indicatif::HumanBytes;
+use jiff::Timestamp;
+use serde_json::json;
+
+use super::Context;
+use super::backend::unexpected;
+use crate::install::{Change, Outcome, Step};
+use crate::service::{Installed, Request, Response};
+
+/// Download packages and all that they need, and link their commands in the profile
+///
+/// Installed packages work offline. `apkg env` puts the profile on PATH.
+#[derive(Args)]
+#[command(after_help = "Examples:
+  apkg install app-misc.hello
+  apkg install dev-lang.python.core.3.11    # upgrades stay within 3.11
+  apkg install --dry-run dev-lang.rust")]
+pub struct Install {
+    /// Full names, or their starts up to a dot
+    #[arg(value_name = "NAME", required = true)]
+    names: Vec<String>,
+    /// Only show what would be installed, and the download's size
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+}
+
+impl Install {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Self { names, dry_run } = self;
+        change(
+            context,
+            Request::Install { names, dry_run },
+            "already installed",
+        )
+    }
+}
+
+/// Remove installed packages, and what only they needed
+///
+/// Their data stays for `rollback` until `gc --keep` drops the generations that have them.
+#[derive(Args)]
+#[command(after_help = "Example:\n  apkg remove app-misc.hello")]
+pub struct Remove {
+    /// Names as `list` shows them, or their starts up to a dot
+    #[arg(value_name = "NAME", required = true, id = "installed")]
+    names: Vec<String>,
+}
+
+impl Remove {
+    pub fn run(self, context: &Context) -> Result<()> {
+        change(context, Request::Remove(self.names), "nothing to remove")
+    }
+}
+
+/// Update the catalog, and move installed packages to the newest within the names asked for
+#[derive(Args)]
+#[command(after_help = "Examples:\n  apkg upgrade\n  apkg upgrade --dry-run app-misc.hello")]
+pub struct Upgrade {
+    /// Only these; the default is all
+    #[arg(value_name = "NAME", id = "installed")]
+    names: Vec<String>,
+    /// Only show what would change, and the download's size
+    #[arg(short = 'n', long)]
+    dry_run: bool,
+}
+
+impl Upgrade {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Self { names, dry_run } = self;
+        change(
+            context,
+            Request::Upgrade { names, dry_run },
+            "everything is up to date",
+        )
+    }
+}
+
+/// Return to an earlier generation; this needs no network
+#[derive(Args)]
+#[command(after_help = "Examples:\n  apkg rollback      # undo the last change\n  apkg rollback 3")]
+pub struct Rollback {
+    /// A number from `history`; the default is the one that the current generation came from
+    #[arg(value_name = "N")]
+    generation: Option<u64>,
+}
+
+impl Rollback {
+    pub fn run(self, context: &Context) -> Result<()> {
+        change(
+            context,
+            Request::Rollback(self.generation),
+            "that generation is current",
+        )
+    }
+}
+
+fn change(context: &Context, request: Request, unchanged: &str) -> Result<()> {
+    let Response::Changed(outcome) = context.ask(request)? else {
+        return Err(unexpected());
+    };
+    context.out.warn(&outcome.warnings);
+    context.out.report(&outcome, || {
+        if outcome.changed || !outcome.added.is_empty() || !outcome.removed.is_empty() {
+            return print_outcome(context, &outcome);
+        }
+        context.out.line(unchanged)
+    })
+}
+
+pub fn print_outcome(context: &Context, outcome: &Outcome) -> Result<()> {
+    let line = |(sign, change): (char, &Change)| {
+        format!(
+            "{sign} {}{}",
+            change.name,
+            if change.dependency {
+                " (dependency)"
+            } else {
+                ""
+            }
+        )
+    };
+    context
+        .out
+        .lines(signed(&outcome.removed, &outcome.added).map(line))?;
+    let (generation, download) = (outcome.generation, HumanBytes(outcome.download));
+    context.out.line(match (outcome.changed, outcome.download) {
+        (false, _) => format!("would download {download} of {}", HumanBytes(outcome.size)),
+        (true, 0) => format!("now at generation {generation}"),
+        (true, _) => format!("now at generation {generation}; downloaded {download}"),
+    })
+}
+
+fn signed<'a>(
+    removed: &'a [Change],
+    added: &'a [Change],
+) -> impl Iterator<Item = (char, &'a Change)> {
+    (removed.iter().map(|change| ('-', change))).chain(added.iter().map(|change| ('+', change)))
+}
+
+/// List the installed packages
+#[derive(Args)]
+#[command(after_help = "Examples:\n  apkg list\n  apkg list --all --json")]
+pub struct List {
+    /// Also those that are only there because others need them
+    #[arg(short, long)]
+    all: bool,
+}
+
+impl List {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Response::Installed(mut packages) = context.ask(Request::List)? else {
+            return Err(unexpected());
+        };
+        packages.retain(|package| self.all || package.asked.is_some());
+        let row = |package: &Installed| {
+            [
+                package.full_name.to_string(),
+                HumanBytes(package.size).to_string(),
+                package
+                    .asked
+                    .as_ref()
+                    .map_or("dependency".into(), |asked| format!("as {asked}")),
+                if package.withdrawn { "withdrawn" } else { "" }.to_owned(),
+            ]
+        };
+        context.out.report(&packages, || {
+            if packages.is_empty() {
+                context.out.note("nothing is installed");
+            }
+            context.out.table(packages.iter().map(row))
+        })
+    }
+}
+
+/// List the generations, and what each changed
+#[derive(Args)]
+#[command(after_help = "Example:\n  apkg history")]
+pub struct History {}
+
+impl History {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Response::History { current, steps } = context.ask(Request::History)? else {
+            return Err(unexpected());
+        };
+        let time = |step: &Step| Timestamp::from_second(step.time).unwrap_or_default();
+        let value = |step: &Step| {
+            json!({
+                "generation": step.generation,
+                "current": step.generation == current,
+                "time": time(step).to_string(),
+                "action": step.action,
+                "added": step.added,
+                "removed": step.removed,
+            })
+        };
+        let row = |step: &Step| {
+            let mark = if step.generation == current {
+                " (current)"
+            } else {
+                ""
+            };
+            let when = time(step).strftime("%Y-%m-%d %H:%M UTC").to_string();
+            [
+                step.generation.to_string(),
+                when,
+                step.action.as_str().to_owned(),
+                summary(step) + mark,
+            ]
+        };
+        context
+            .out
+            .report(&steps.iter().map(value).collect::<Vec<_>>(), || {
+                if steps.is_empty() {
+                    context.out.note("nothing has been installed yet");
+                }
+                context.out.table(steps.iter().map(row))
+            })
+    }
+}
+
+/// Dependencies are only counted, unless nothing else changed.
+fn summary(step: &Step) -> String {
+    let changes = || signed(&step.removed, &step.added);
+    let all = changes().all(|(_, change)| change.dependency);
+    let named = changes().filter(|(_, change)| all || !change.dependency);
+    let mut words: Vec<_> = named
+        .map(|(sign, change)| format!("{sign}{}", change.name))
+        .collect();
+    match changes().count() - words.len() {
+        0 => {}
+        1 => words.push("and 1 dependency".to_owned()),
+        more => words.push(format!("and {more} dependencies")),
+    }
+    words.join(" ")
+}

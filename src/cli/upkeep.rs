@@ -1,0 +1,222 @@
+//! `apkg update`, `status`, `gc` and `verify`.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Args;
+use indicatif::{HumanBytes, HumanDuration};
+
+use super::Context;
+use super::backend::unexpected;
+use super::install::print_outcome;
+use super::output::counted;
+use crate::service::{self, CatalogStatus, Request, Response};
+
+/// Fetch the newest catalog; returns when the mounts show it
+///
+/// Where a name moves that an installed package uses, its new target is installed too.
+#[derive(Args)]
+#[command(after_help = "Example:\n  apkg update")]
+pub struct Update {}
+
+impl Update {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Response::Updated(updated) = context.ask(Request::Update)? else {
+            return Err(unexpected());
+        };
+        context.out.warn(&updated.warnings);
+        context.out.report(&updated, || {
+            for catalog in &updated.catalogs {
+                let changes = &catalog.changes;
+                let (version, added, removed) = (&changes.version, changes.added, changes.removed);
+                let news = match (version.is_empty(), changes.changed, changes.delta) {
+                    (true, ..) => "nothing is published yet".to_owned(),
+                    (_, false, _) => format!("version {version} is up to date"),
+                    (_, _, true) => format!("version {version} by delta, {added} added"),
+                    (_, _, false) => format!("version {version}, {added} added, {removed} removed"),
+                };
+                context
+                    .out
+                    .line(format!("{} {}: {news}", catalog.database, changes.platform))?;
+            }
+            updated
+                .installed
+                .iter()
+                .try_for_each(|outcome| print_outcome(context, outcome))
+        })
+    }
+}
+
+/// Show the mounts, the catalogs and the cache
+#[derive(Args)]
+#[command(after_help = "Examples:\n  apkg status\n  apkg status --json")]
+pub struct Status {}
+
+impl Status {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Response::Status(status) = context.ask(Request::Status)? else {
+            return Err(unexpected());
+        };
+        context
+            .out
+            .report(&status, || context.out.table(status_rows(&status)))
+    }
+}
+
+fn status_rows(status: &service::Status) -> Vec<[String; 2]> {
+    let mut rows = Vec::new();
+    let mut row = |label: &str, value: String| rows.push([label.to_owned(), value]);
+    row("data", status.data.display().to_string());
+    row(
+        "daemon",
+        status.server_pid.map_or("not running".into(), |pid| {
+            format!("running as process {pid}")
+        }),
+    );
+    status
+        .mounts
+        .iter()
+        .for_each(|mount| row("mount", mount.display().to_string()));
+    for database in &status.databases {
+        let mirrors = database.mirrors.join(", ");
+        row(
+            "database",
+            format!(
+                "{}, channel {}, from {mirrors}",
+                database.name, database.channel
+            ),
+        );
+        for catalog in &database.catalogs {
+            row(
+                "  catalog",
+                format!("{}: {}", catalog.platform, describe(catalog)),
+            );
+            catalog
+                .last_error
+                .iter()
+                .for_each(|error| row("  last error", error.clone()));
+        }
+    }
+    let (cache, packages) = (status.cache, counted(status.installed as u64, "package"));
+    row(
+        "installed",
+        format!(
+            "{packages} in generation {}; {} on disk",
+            status.generation,
+            HumanBytes(cache.kept)
+        ),
+    );
+    row(
+        "cache",
+        format!(
+            "{} of {}",
+            HumanBytes(cache.cached),
+            HumanBytes(cache.limit)
+        ),
+    );
+    if status.server_pid.is_some() {
+        let blocks = counted(status.hits + status.misses, "block");
+        row("fetched", HumanBytes(status.bytes_fetched).to_string());
+        row(
+            "hit rate",
+            status.hit_rate.map_or("no reads yet".into(), |rate| {
+                format!("{:.1}% of {blocks}", rate * 100.0)
+            }),
+        );
+    }
+    rows
+}
+
+fn describe(catalog: &CatalogStatus) -> String {
+    let span = |seconds| HumanDuration(Duration::from_secs(seconds));
+    let mut text = match catalog.version.as_deref() {
+        None => return "none yet; `apkg update` fetches it".to_owned(),
+        Some("") => "nothing is published yet".to_owned(),
+        Some(version) => format!(
+            "version {version}, {}",
+            counted(catalog.packages, "package")
+        ),
+    };
+    text.extend(
+        catalog
+            .age_seconds
+            .map(|age| format!(", age {}", span(age))),
+    );
+    text.extend(
+        catalog
+            .checked_seconds_ago
+            .map(|ago| format!(", checked {} ago", span(ago))),
+    );
+    text
+}
+
+/// Free the disk of all that no generation and no running program needs
+#[derive(Args)]
+#[command(after_help = "Examples:\n  apkg gc\n  apkg gc --keep 1    # also give up rollback")]
+pub struct Gc {
+    /// First drop all generations but the newest N and the current one
+    #[arg(long, value_name = "N")]
+    keep: Option<usize>,
+}
+
+impl Gc {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Response::Collected(collected) = context.ask(Request::Collect { keep: self.keep })?
+        else {
+            return Err(unexpected());
+        };
+        context.out.report(&collected, || {
+            if self.keep.is_some() {
+                let dropped = counted(collected.dropped_generations.len() as u64, "generation");
+                context.out.line(format!("dropped {dropped}"))?;
+            }
+            context
+                .out
+                .line(format!("freed {}", HumanBytes(collected.freed)))
+        })
+    }
+}
+
+/// Check every block on disk against its signature, and fetch again what is damaged
+#[derive(Args)]
+#[command(after_help = "Examples:\n  apkg verify\n  apkg verify app-misc.hello")]
+pub struct Verify {
+    /// Only these packages; the default is all, with the catalogs and the profile
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+}
+
+impl Verify {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let Response::Verdicts(verdicts) = context.ask(Request::Verify(self.names))? else {
+            return Err(unexpected());
+        };
+        let failures: Vec<_> = verdicts
+            .iter()
+            .filter_map(|verdict| verdict.error.as_deref())
+            .collect();
+        context.out.report(&verdicts, || {
+            let repaired = verdicts.iter().filter(|verdict| verdict.repaired > 0);
+            (context.out).lines(repaired.map(|verdict| {
+                format!(
+                    "{}: repaired {}",
+                    verdict.name,
+                    counted(verdict.repaired, "block")
+                )
+            }))?;
+            let sound = verdicts.len() - failures.len();
+            context.out.line(format!(
+                "checked {}: {sound} sound",
+                counted(verdicts.len() as u64, "package")
+            ))
+        })?;
+        if !failures.is_empty() {
+            bail!(
+                "cannot repair {}\n  {}",
+                counted(failures.len() as u64, "package"),
+                failures.join("\n  ")
+            );
+        }
+        Ok(())
+    }
+}

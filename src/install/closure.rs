@@ -1,0 +1,400 @@
+//! Follows references from package to package, to the end.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::Installer;
+use super::generation::{Edge, Generation, Key, Member, Via};
+use super::libraries::{Libraries, SystemLibraries};
+use super::lookup::{record_of, try_find};
+use super::needs::{Need, Needs, Reference};
+use super::profile::COMMAND_FOLDERS;
+use super::progress::Reporter;
+use crate::database::Package;
+use crate::format::apdb::Record;
+use crate::name::Platform;
+use crate::references::{Contents, PackagePath, Place};
+use crate::store::Hold;
+use crate::trust::Digest;
+use crate::wait::Wait;
+
+/// Where `env` finds a command that no package provides.
+const SYSTEM_PATH: [&str; 5] = ["/usr/local/bin", "/usr/bin", "/bin", "/usr/sbin", "/sbin"];
+/// Of a package's missing references, so many are told.
+const MAX_MISSING: usize = 50;
+
+/// Which meaning of names to follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// The mount's, where installed packages hold on to the names that they use.
+    Mounted,
+    /// The repository's.
+    Offered,
+}
+
+/// A growing set of packages that is closed under their references once [`Self::complete`] returns.
+pub struct Closure<'a, 'r> {
+    installer: &'a Installer,
+    pub(super) reporter: &'a mut Reporter<'r>,
+    mode: Mode,
+    pub generation: Generation,
+    /// The packages that were taken up, in the order in which they were found.
+    pub records: Vec<(Key, Record)>,
+    queue: VecDeque<(Key, Record)>,
+    taken: BTreeMap<Key, Record>,
+    names: HashMap<(String, String), Option<(Key, Record)>>,
+    libraries: HashMap<(String, Platform), Libraries>,
+    system: Option<SystemLibraries>,
+    /// Present if packages are to be downloaded whole.
+    pub(super) holds: Option<Vec<Hold>>,
+    /// A name stays where it led in this generation if its new target lacks a file that is needed.
+    pub(super) earlier: Option<&'a Generation>,
+    /// The names that stay, by database, and the file that is the reason.
+    pub(super) held_back: BTreeMap<(String, String), String>,
+    /// What was absent from the disk of each package when it was taken up.
+    pub(super) absent: HashMap<Digest, u64>,
+}
+
+impl<'a, 'r> Closure<'a, 'r> {
+    /// The members of `known` are taken as they are.
+    pub fn new(
+        installer: &'a Installer,
+        known: Generation,
+        mode: Mode,
+        reporter: &'a mut Reporter<'r>,
+    ) -> Self {
+        Self {
+            installer,
+            reporter,
+            mode,
+            generation: known,
+            records: Vec::new(),
+            queue: VecDeque::new(),
+            taken: BTreeMap::new(),
+            names: HashMap::new(),
+            libraries: HashMap::new(),
+            system: None,
+            holds: None,
+            earlier: None,
+            held_back: BTreeMap::new(),
+            absent: HashMap::new(),
+        }
+    }
+
+    pub fn add(&mut self, database: &str, record: Record) -> Key {
+        let key = Key {
+            database: database.to_owned(),
+            name: record.name.clone(),
+        };
+        if !self.taken.contains_key(&key) {
+            self.taken.insert(key.clone(), record.clone());
+            self.queue.push_back((key.clone(), record));
+        }
+        key
+    }
+
+    /// Stops early, with `false`, when it holds a name back: the caller then starts anew.
+    pub fn complete(&mut self) -> Result<bool> {
+        let held_back = self.held_back.len();
+        while self.held_back.len() == held_back && self.step()? {}
+        Ok(self.held_back.len() == held_back)
+    }
+
+    /// Takes up the next package, if there is one, and queues those that it needs.
+    pub fn step(&mut self) -> Result<bool> {
+        let Some((key, record)) = self.queue.pop_front() else {
+            return Ok(false);
+        };
+        self.fetch(&key, &record)?;
+        if self
+            .generation
+            .member(&key)
+            .is_none_or(|known| known.id != record.id)
+        {
+            let member = self.examine(&key, &record)?;
+            self.generation.insert(member);
+        }
+        let edges = self
+            .generation
+            .member(&key)
+            .map(|member| member.uses.clone());
+        for Edge { target, .. } in edges.unwrap_or_default() {
+            if let (false, Some(known)) = (
+                self.taken.contains_key(&target),
+                self.generation.member(&target),
+            ) {
+                let record = self.installer.record(&target, &known.id)?;
+                self.add(&target.database, record);
+            }
+        }
+        self.records.push((key, record));
+        Ok(true)
+    }
+
+    fn fetch(&mut self, key: &Key, record: &Record) -> Result<()> {
+        let Some(holds) = &mut self.holds else {
+            return Ok(());
+        };
+        holds.push(self.installer.store.hold(record.id));
+        let package = self.installer.open(key, record)?;
+        let absent = package.missing_bytes();
+        self.absent.insert(record.id, absent);
+        // Only an update takes it on trust that what was installed earlier is still sound.
+        if self.earlier.is_none() || absent > 0 || self.installer.shelf.package(&record.id).is_err()
+        {
+            package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
+        }
+        Ok(())
+    }
+
+    fn needs(&mut self, key: &Key, record: &Record) -> Result<Needs> {
+        let shelf = &self.installer.shelf;
+        if let Some(needs) = shelf
+            .needs(&record.id)
+            .filter(|needs| needs.database == key.database)
+        {
+            return Ok(needs);
+        }
+        self.reporter
+            .busy(format!("finding what {} needs", key.name))?;
+        let package = self.installer.open(key, record)?;
+        let needs = Needs::scan(package.image(Wait::Yes), &key.database, &key.name);
+        let needs = needs.with_context(|| key.name.clone())?;
+        if let Err(error) = shelf.save_needs(&record.id, &needs) {
+            log::info!("{error:#}");
+        }
+        Ok(needs)
+    }
+
+    fn examine(&mut self, key: &Key, record: &Record) -> Result<Member> {
+        let mut member = Member {
+            key: key.clone(),
+            id: record.id,
+            size: record.size,
+            uses: BTreeSet::new(),
+            missing: Vec::new(),
+        };
+        // Of what another platform's machines have, this one tells nothing.
+        let foreign = ![Platform::host().arch(), "any"].contains(&key.name.platform().arch());
+        let mut lacking = BTreeSet::new();
+        for (need, file) in self.needs(key, record)?.list {
+            let (found, what) = match &need {
+                Need::Package(reference) => {
+                    match self.name(&reference.database, &reference.name)? {
+                        None if !lacking.insert(reference.name.clone()) => continue,
+                        _ => (self.reach(&mut member, reference)?, reference.to_string()),
+                    }
+                }
+                Need::Library {
+                    name,
+                    flags,
+                    packages,
+                    system,
+                    bundled,
+                } => {
+                    let found = self.on_run_path(&mut member, name, packages)?
+                        || *bundled
+                        || self.in_cache(&mut member, name, *flags)?
+                        || foreign
+                        || self
+                            .system
+                            .get_or_insert_with(SystemLibraries::read)
+                            .has(name, *flags, system);
+                    (found, format!("the library {name}"))
+                }
+                Need::Command(command) => {
+                    let found = self.provider(&mut member, command)?
+                        || SYSTEM_PATH
+                            .iter()
+                            .any(|folder| Path::new(folder).join(command).exists());
+                    (found || foreign, format!("the command {command}"))
+                }
+                Need::System(path) => (foreign || Path::new(path).exists(), path.clone()),
+                Need::Dangling(path) => (false, path.clone()),
+            };
+            if !found && member.missing.len() < MAX_MISSING {
+                member.missing.push(format!("{what} (for {file})"));
+            }
+        }
+        Ok(member)
+    }
+
+    fn name(&mut self, database: &str, name: &str) -> Result<Option<(Key, Record)>> {
+        let asked = (database.to_owned(), name.to_owned());
+        if let Some(known) = self.names.get(&asked) {
+            return Ok(known.clone());
+        }
+        let mut found = None;
+        if let Some(source) = self.installer.database(database)
+            && !self.held_back.contains_key(&asked)
+            && let Some(resolved) = try_find(source, name, self.mode, self.reporter)?
+        {
+            let record = record_of(source, &resolved)?;
+            let key = Key {
+                database: database.to_owned(),
+                name: resolved.name,
+            };
+            found = Some((key.clone(), self.taken.get(&key).cloned().unwrap_or(record)));
+        }
+        let found = match found {
+            None => self.earlier_target(database, name)?,
+            found => found,
+        };
+        self.names.insert(asked, found.clone());
+        Ok(found)
+    }
+
+    fn earlier_target(&self, database: &str, name: &str) -> Result<Option<(Key, Record)>> {
+        let member = self
+            .earlier
+            .and_then(|earlier| earlier.bound(database, name));
+        member
+            .map(|old| Ok((old.key.clone(), self.installer.record(&old.key, &old.id)?)))
+            .transpose()
+    }
+
+    /// Makes `member` use what `name` leads to.
+    fn link(
+        &mut self,
+        member: &mut Member,
+        database: &str,
+        name: &str,
+        via: Via,
+    ) -> Result<Option<(Key, Record)>> {
+        let target = self.name(database, name)?;
+        if let Some((key, record)) = target.clone() {
+            self.add(database, record);
+            member.uses.insert(Edge { target: key, via });
+        }
+        Ok(target)
+    }
+
+    /// Whether the file is there. Its package is used either way.
+    fn reach(&mut self, member: &mut Member, reference: &Reference) -> Result<bool> {
+        let Reference {
+            database,
+            name,
+            path,
+        } = reference;
+        let Some((key, record)) = self.link(member, database, name, Via::Name(name.clone()))?
+        else {
+            return Ok(false);
+        };
+        if self.installer.holds_path(&key, &record, path)? {
+            return Ok(true);
+        }
+        if let Some((old_key, old)) = self.earlier_target(database, name)?
+            && old.id != record.id
+            && self.installer.holds_path(&old_key, &old, path)?
+        {
+            self.held_back
+                .insert((database.clone(), name.clone()), path.clone());
+        }
+        Ok(false)
+    }
+
+    fn on_run_path(
+        &mut self,
+        member: &mut Member,
+        library: &str,
+        folders: &[Reference],
+    ) -> Result<bool> {
+        for folder in folders {
+            if self.reach(member, &folder.join(library))? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn in_cache(&mut self, member: &mut Member, library: &str, flags: u32) -> Result<bool> {
+        let (database, platform) = (member.key.database.clone(), member.key.name.platform());
+        let libraries = match self.libraries.entry((database.clone(), platform)) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(free) => {
+                let catalog = &self.installer.configured(&database)?.catalog;
+                free.insert(Libraries::of(catalog, platform, self.mode)?)
+            }
+        };
+        let Some((provider, path)) = libraries.provider(library, flags).cloned() else {
+            return Ok(false);
+        };
+        self.link(
+            member,
+            &database,
+            provider.as_str(),
+            Via::Library(library.to_owned()),
+        )?;
+        match PackagePath::of(&path) {
+            Some(path) if path.name != provider.as_str() => self.reach(member, &path.into()),
+            _ => Ok(true),
+        }
+    }
+
+    /// Prefers a package that is there already, and else follows the channel's pins.
+    fn provider(&mut self, member: &mut Member, command: &str) -> Result<bool> {
+        let database = member.key.database.clone();
+        let catalog = &self.installer.configured(&database)?.catalog;
+        let providers = catalog.which(Platform::host(), command)?;
+        let present = providers.iter().rfind(|&name| {
+            let key = Key {
+                database: database.clone(),
+                name: name.clone(),
+            };
+            self.taken.contains_key(&key) || self.generation.member(&key).is_some()
+        });
+        let chosen = match (present, providers.last()) {
+            (Some(present), _) => present.clone(),
+            (None, Some(last)) => (self.name(&database, last.stem())?.map(|(key, _)| key.name))
+                .filter(|pinned| providers.contains(pinned))
+                .unwrap_or(last.clone()),
+            (None, None) => return Ok(false),
+        };
+        let via = Via::Command(command.to_owned());
+        Ok(self
+            .link(member, &database, chosen.as_str(), via)?
+            .is_some())
+    }
+}
+
+impl Installer {
+    /// The package's folders of commands, where programs expect them.
+    pub fn command_folders(&self, key: &Key, record: &Record) -> Result<Vec<PathBuf>> {
+        let mut folders = Vec::new();
+        for folder in COMMAND_FOLDERS {
+            if self.holds_path(key, record, folder)? {
+                folders.push(crate::references::root_of(&key.database, &key.name).join(folder));
+            }
+        }
+        Ok(folders)
+    }
+
+    pub(super) fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {
+        Ok(self.configured(&key.database)?.package(record, Wait::Yes)?)
+    }
+
+    /// An installed package's record. The catalog's copy knows if it has moved or was signed anew.
+    pub(super) fn record(&self, key: &Key, id: &Digest) -> Result<Record> {
+        let listed = self
+            .database(&key.database)
+            .map(|database| database.catalog.by_id(id));
+        match listed.transpose()?.flatten() {
+            Some(listing) if listing.record.name == key.name => Ok(listing.record),
+            _ => Ok(self.shelf.package(id)?.record),
+        }
+    }
+
+    /// A path that leads out of the package counts: where it goes is that package's own need.
+    fn holds_path(&self, key: &Key, record: &Record, path: &str) -> Result<bool> {
+        let package = self.open(key, record)?;
+        let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
+        let place = contents
+            .locate(path.as_ref())
+            .with_context(|| key.name.clone())?;
+        Ok(!matches!(place, Place::Missing))
+    }
+}

@@ -1,0 +1,64 @@
+//! How long work tells its caller where it is, and hears that it should stop.
+
+use std::ops::ControlFlow;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+const INTERVAL: Duration = Duration::from_millis(80);
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Progress {
+    /// Work of unknown length.
+    Busy {
+        what: String,
+    },
+    Bytes {
+        what: String,
+        done: u64,
+        total: u64,
+    },
+}
+
+/// Passes progress on, no more often than an eye can follow.
+pub struct Reporter<'a> {
+    listener: &'a mut dyn FnMut(Progress) -> ControlFlow<()>,
+    last: Option<Instant>,
+}
+
+impl<'a> Reporter<'a> {
+    pub fn new(listener: &'a mut dyn FnMut(Progress) -> ControlFlow<()>) -> Self {
+        Self {
+            listener,
+            last: None,
+        }
+    }
+
+    /// Fails if the caller has gone.
+    pub fn busy(&mut self, what: String) -> Result<()> {
+        self.last = None;
+        if (self.listener)(Progress::Busy { what }).is_break() {
+            bail!("cancelled");
+        }
+        Ok(())
+    }
+
+    pub fn bytes(&mut self, what: &str, done: u64, total: u64) -> ControlFlow<()> {
+        if done < total && self.last.is_some_and(|last| last.elapsed() < INTERVAL) {
+            return ControlFlow::Continue(());
+        }
+        self.last = (done < total).then(Instant::now);
+        let what = what.to_owned();
+        (self.listener)(Progress::Bytes { what, done, total })
+    }
+
+    /// For work that reports how many more of `total` bytes are done.
+    pub fn counting(&mut self, what: &str, total: u64) -> impl FnMut(u64) -> ControlFlow<()> {
+        let mut done = 0;
+        move |more| {
+            done += more;
+            self.bytes(what, done, total)
+        }
+    }
+}

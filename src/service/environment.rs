@@ -1,0 +1,127 @@
+//! What `run` must set up for some packages: their commands, and the libraries of all they need.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::path::PathBuf;
+
+use anyhow::Result;
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+
+use super::Service;
+use crate::database::Database;
+use crate::format::ldso;
+use crate::format::metadata::Metadata;
+use crate::install::{self, Closure, Key, Mode, Reporter, Via};
+use crate::name::FullName;
+
+const REMEMBERED: usize = 16;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Environment {
+    pub database: String,
+    /// What the names resolved to.
+    pub packages: Vec<FullName>,
+    /// Under `/pkg`: the named packages' commands, then those that their scripts ask `env` for.
+    pub path: Vec<PathBuf>,
+    /// An `ld.so.cache` with the libraries of the named packages and of all that they need.
+    /// Empty if they have none.
+    #[serde(with = "hex_text")]
+    pub ld_so_cache: Vec<u8>,
+}
+
+/// The database, the names, and every catalog's revision.
+type Question = (String, Vec<String>, Vec<u64>);
+
+/// The last answers, since scripts run the same packages over and over.
+#[derive(Default)]
+pub struct Recent(Mutex<VecDeque<(Question, Environment)>>);
+
+impl Service {
+    pub(super) fn environment(
+        &self,
+        database: &Database,
+        names: &[String],
+        reporter: &mut Reporter<'_>,
+    ) -> Result<Environment> {
+        let revisions = self
+            .databases
+            .iter()
+            .map(|database| database.catalog.revision());
+        let question = (
+            database.settings.name.clone(),
+            names.to_vec(),
+            revisions.collect::<Result<_, _>>()?,
+        );
+        let recent = &self.environments.0;
+        if let Some((_, known)) = recent.lock().iter().find(|(asked, _)| *asked == question) {
+            return Ok(known.clone());
+        }
+        let environment = self.work_out(database, names, reporter)?;
+        let mut recent = recent.lock();
+        recent.push_front((question, environment.clone()));
+        recent.truncate(REMEMBERED);
+        Ok(environment)
+    }
+
+    fn work_out(
+        &self,
+        database: &Database,
+        names: &[String],
+        reporter: &mut Reporter<'_>,
+    ) -> Result<Environment> {
+        let (_, installed) = self.installer.current()?;
+        let mut records = Vec::new();
+        for name in names {
+            let found = install::find_for_use(database, &installed, name, reporter)?;
+            records.push(install::record_of(database, &found)?);
+        }
+        let mut closure = Closure::new(&self.installer, installed, Mode::Mounted, reporter);
+        let name = &database.settings.name;
+        let named: Vec<Key> = records
+            .into_iter()
+            .map(|record| closure.add(name, record))
+            .collect();
+        closure.complete()?;
+
+        let members = closure
+            .records
+            .iter()
+            .filter_map(|(key, _)| closure.generation.member(key));
+        let edges = members
+            .flat_map(|member| &member.uses)
+            .filter(|edge| matches!(edge.via, Via::Command(_)));
+        let on_path: BTreeSet<_> = edges.map(|edge| &edge.target).chain(&named).collect();
+        let (mut path, mut libraries) = (Vec::new(), Vec::new());
+        for (key, record) in &closure.records {
+            if on_path.contains(key) {
+                path.extend(self.installer.command_folders(key, record)?);
+            }
+            let cache = Metadata::parse(&record.metadata)
+                .ld_so_cache
+                .unwrap_or_default();
+            libraries.extend(ldso::parse(&cache).unwrap_or_default());
+        }
+        Ok(Environment {
+            database: name.clone(),
+            packages: named.into_iter().map(|key| key.name).collect(),
+            path,
+            ld_so_cache: if libraries.is_empty() {
+                Vec::new()
+            } else {
+                ldso::write(libraries)
+            },
+        })
+    }
+}
+
+mod hex_text {
+    use serde::{Deserialize, Deserializer, Serializer, de};
+
+    pub fn serialize<S: Serializer>(bytes: &[u8], out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(&hex::encode(bytes))
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u8>, D::Error> {
+        hex::decode(String::deserialize(input)?).map_err(de::Error::custom)
+    }
+}

@@ -1,0 +1,172 @@
+//! Questions about packages: which there are, what one is, and which are installed.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::Service;
+use crate::catalog::Match;
+use crate::database::Database;
+use crate::format::metadata::Metadata;
+use crate::install::{self, Closure, Key, Mode, Reporter};
+use crate::name::{FullName, Platform};
+use crate::trust::Digest;
+
+const MAX_COMPLETIONS: usize = 5000;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Info {
+    pub full_name: FullName,
+    pub name: String,
+    pub version: String,
+    pub platform: Platform,
+    pub database: String,
+    pub id: Digest,
+    /// Of the package's file, in bytes.
+    pub size: u64,
+    pub inodes: u32,
+    pub description: Option<String>,
+    pub homepage: Option<String>,
+    pub license: Option<String>,
+    pub commands: Vec<String>,
+    pub installed: bool,
+    /// It is installed, but only because others need it.
+    pub dependency: bool,
+    pub withdrawn: bool,
+    /// The packages that it refers to. Absent if its files could not be read.
+    pub needs: Option<Vec<FullName>>,
+    pub missing: Vec<String>,
+    /// The installed packages that refer to it.
+    pub needed_by: Vec<FullName>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Installed {
+    pub full_name: FullName,
+    pub database: String,
+    /// The name that the user gave. Absent for a dependency.
+    pub asked: Option<String>,
+    pub size: u64,
+    pub withdrawn: bool,
+}
+
+pub fn which(
+    database: &Database,
+    command: &str,
+    reporter: &mut Reporter<'_>,
+) -> Result<Vec<FullName>> {
+    install::ensure_catalog(database, Platform::host(), reporter)?;
+    Ok(database.catalog.which(Platform::host(), command)?)
+}
+
+pub fn search(database: &Database, word: &str, reporter: &mut Reporter<'_>) -> Result<Vec<Match>> {
+    install::ensure_catalog(database, Platform::host(), reporter)?;
+    Ok(database.catalog.search(Platform::host(), word)?)
+}
+
+/// Names without their version, until `start` reaches into one.
+pub fn complete(database: &Database, start: &str) -> Result<Vec<String>> {
+    let mut words = BTreeSet::new();
+    database.catalog.names(Platform::host(), |name| {
+        let forms = [name.stem(), name.without_platform(), name.as_str()];
+        if words.len() < MAX_COMPLETIONS {
+            words.extend(
+                forms
+                    .into_iter()
+                    .find(|form| form.starts_with(start))
+                    .map(String::from),
+            );
+        }
+    })?;
+    Ok(words.into_iter().collect())
+}
+
+impl Service {
+    pub(super) fn info(
+        &self,
+        database: &Database,
+        name: &str,
+        reporter: &mut Reporter<'_>,
+    ) -> Result<Info> {
+        let found = install::find(database, name, Mode::Mounted, reporter)?;
+        let record = install::record_of(database, &found)?;
+        let metadata = Metadata::parse(&record.metadata);
+        let (_, installed) = self.installer.current()?;
+
+        let mut closure = Closure::new(&self.installer, installed.clone(), Mode::Mounted, reporter);
+        let key = closure.add(&database.settings.name, record.clone());
+        let warning = closure
+            .step()
+            .err()
+            .map(|error| format!("cannot tell what it needs: {error:#}"));
+        let member = closure.generation.member(&key);
+        let needs = member.map(|member| {
+            let targets = member
+                .uses
+                .iter()
+                .map(|edge| &edge.target)
+                .filter(|&target| *target != key);
+            Vec::from_iter(BTreeSet::from_iter(
+                targets.map(|target| target.name.clone()),
+            ))
+        });
+        Ok(Info {
+            name: record.name.stem().to_owned(),
+            version: record.name.version().to_owned(),
+            platform: record.name.platform(),
+            full_name: record.name,
+            id: record.id,
+            size: record.size,
+            inodes: record.inodes,
+            commands: metadata.commands().into_iter().map(String::from).collect(),
+            description: metadata.description,
+            homepage: metadata.homepage,
+            license: metadata.license,
+            installed: installed.member(&key).is_some(),
+            dependency: installed.member(&key).is_some() && !installed.is_wanted(&key),
+            withdrawn: self.is_withdrawn(&key)?,
+            needs,
+            missing: member
+                .map(|member| member.missing.clone())
+                .unwrap_or_default(),
+            needed_by: installed
+                .users(&key)
+                .map(|user| user.name.clone())
+                .collect(),
+            warnings: warning.into_iter().collect(),
+            database: key.database,
+        })
+    }
+
+    pub(super) fn list(&self, db: Option<&str>) -> Result<Vec<Installed>> {
+        let (_, generation) = self.installer.current()?;
+        let members = generation
+            .members()
+            .filter(|(key, _)| db.is_none_or(|db| key.database == db));
+        let describe = |(key, member): (&Key, &install::Member)| {
+            let wanted = generation.wanted.iter().find(|wanted| wanted.key == *key);
+            Ok(Installed {
+                full_name: key.name.clone(),
+                database: key.database.clone(),
+                asked: wanted.map(|wanted| wanted.asked.clone()),
+                size: member.size,
+                withdrawn: self.is_withdrawn(key)?,
+            })
+        };
+        members.map(describe).collect()
+    }
+
+    /// With no catalog to say so, a package does not count as withdrawn.
+    fn is_withdrawn(&self, key: &Key) -> Result<bool> {
+        let Ok(database) = self.database(Some(&key.database)) else {
+            return Ok(false);
+        };
+        let offered = database
+            .catalog
+            .offered(key.name.as_str(), &database.settings.channel)?;
+        Ok(database.catalog.state(key.name.platform())?.is_some()
+            && offered.is_some_and(|found| !found.published))
+    }
+}

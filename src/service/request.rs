@@ -1,0 +1,78 @@
+//! What a command can ask, and the answers. Both cross the control socket as JSON.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Environment, Info, Installed, Status, Updated};
+use crate::catalog::Match;
+use crate::install::{Collected, Outcome, Step, Verdict};
+use crate::name::FullName;
+use crate::settings::Settings;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Request {
+    /// For a command that must work in its own process, as the daemon would.
+    Settings,
+    Status,
+    Update,
+    Resolve(String),
+    Which(String),
+    Search(String),
+    /// The names that begin so. Never fetches.
+    Complete(String),
+    Info(String),
+    /// What it takes to run these packages' programs. Installs nothing.
+    Environment(Vec<String>),
+    List,
+    History,
+    Install {
+        names: Vec<String>,
+        dry_run: bool,
+    },
+    Remove(Vec<String>),
+    Upgrade {
+        names: Vec<String>,
+        dry_run: bool,
+    },
+    Rollback(Option<u64>),
+    Collect {
+        keep: Option<usize>,
+    },
+    Verify(Vec<String>),
+}
+
+impl Request {
+    /// Whether only the daemon's owner may ask. The rest fetch no more than reading the mount can.
+    pub fn changes_state(&self) -> bool {
+        use Request::*;
+        match self {
+            Status | Resolve(_) | Which(_) | Search(_) | Complete(_) | Info(_) | Environment(_)
+            | List | History => false,
+            Install { dry_run, .. } => !dry_run,
+            // The mirrors' URLs can hold credentials.
+            Settings => true,
+            Update | Remove(_) | Upgrade { .. } | Rollback(_) | Collect { .. } | Verify(_) => true,
+        }
+    }
+
+    /// Whether asking twice comes to the same as asking once.
+    pub fn is_repeatable(&self) -> bool {
+        !matches!(self, Self::Remove(_) | Self::Rollback(None))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Response {
+    Settings(Settings),
+    Status(Status),
+    Updated(Updated),
+    Names(Vec<FullName>),
+    Matches(Vec<Match>),
+    Words(Vec<String>),
+    Info(Box<Info>),
+    Environment(Environment),
+    Installed(Vec<Installed>),
+    History { current: u64, steps: Vec<Step> },
+    Changed(Outcome),
+    Collected(Collected),
+    Verdicts(Vec<Verdict>),
+}

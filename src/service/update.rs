@@ -1,0 +1,102 @@
+//! Updates the catalogs, and the installed packages that follow them.
+
+use anyhow::{Result, bail};
+use serde::{Deserialize, Serialize};
+
+use super::Service;
+use crate::catalog::Changes;
+use crate::install::{self, Download, Outcome, Reporter};
+use crate::name::Platform;
+
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct Updated {
+    pub catalogs: Vec<CatalogUpdate>,
+    /// Present if a name that installed packages use has moved.
+    pub installed: Option<Outcome>,
+    pub warnings: Vec<String>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct CatalogUpdate {
+    pub database: String,
+    #[serde(flatten)]
+    pub changes: Changes,
+}
+
+impl Service {
+    pub(super) fn update(&self, db: Option<&str>, reporter: &mut Reporter<'_>) -> Result<Updated> {
+        let (catalogs, failures) = self.update_catalogs(db, reporter)?;
+        let mut updated = Updated {
+            catalogs,
+            ..Updated::default()
+        };
+        if !updated.catalogs.is_empty() {
+            match self.installer.follow(reporter) {
+                Ok(Some(mut outcome)) => {
+                    updated.warnings.append(&mut outcome.warnings);
+                    updated.installed = outcome.changed.then_some(outcome);
+                }
+                Ok(None) => {}
+                Err(error) => updated.warnings.push(format!(
+                    "the names that installed packages use stay where they are until the next update: {error:#}"
+                )),
+            }
+        }
+        // Also with no change of ours: an update that ran beside this one may not have settled yet.
+        self.names_changed();
+        if !failures.is_empty() {
+            bail!("{}", failures.join("\n  "));
+        }
+        Ok(updated)
+    }
+
+    pub(super) fn upgrade(
+        &self,
+        db: Option<&str>,
+        names: &[String],
+        download: Download,
+        reporter: &mut Reporter<'_>,
+    ) -> Result<Outcome> {
+        let (catalogs, failures) = self.update_catalogs(db, reporter)?;
+        let upgraded = self.installer.upgrade(db, names, download, reporter);
+        if catalogs.iter().any(|catalog| catalog.changes.changed) {
+            self.names_changed();
+        }
+        let mut outcome = upgraded?;
+        let stale = |failure| format!("using the stored catalog: {failure}");
+        outcome
+            .warnings
+            .splice(..0, failures.into_iter().map(stale));
+        Ok(outcome)
+    }
+
+    /// This machine's platform and every other that is held. One's failure does not stop the rest.
+    fn update_catalogs(
+        &self,
+        db: Option<&str>,
+        reporter: &mut Reporter<'_>,
+    ) -> Result<(Vec<CatalogUpdate>, Vec<String>)> {
+        let (mut updates, mut failures) = (Vec::new(), Vec::new());
+        for database in &self.databases {
+            let name = &database.settings.name;
+            if db.is_some_and(|db| db != name) {
+                continue;
+            }
+            let others = database
+                .catalog
+                .platforms()?
+                .into_iter()
+                .filter(|&other| other != Platform::host());
+            for platform in [Platform::host()].into_iter().chain(others) {
+                match install::update_catalog(database, platform, reporter) {
+                    Ok(changes) => updates.push(CatalogUpdate {
+                        database: name.clone(),
+                        changes,
+                    }),
+                    Err(error) => failures.push(format!("{error:#}")),
+                }
+            }
+        }
+        Ok((updates, failures))
+    }
+}
