@@ -70,8 +70,17 @@ impl Service {
         reporter: &mut Reporter<'_>,
     ) -> Result<Environment> {
         let (_, installed) = self.installer.current()?;
+        let wanted = installed
+            .wanted
+            .iter()
+            .filter(|wanted| wanted.key.database == database.settings.name);
+        let all_installed: Vec<_> = wanted.map(|wanted| wanted.asked.clone()).collect();
         let mut records = Vec::new();
-        for name in names {
+        for name in if names.is_empty() {
+            &all_installed
+        } else {
+            names
+        } {
             let found = install::find_for_use(database, &installed, name, reporter)?;
             records.push(install::record_of(database, &found)?);
         }

@@ -12,7 +12,7 @@ use std::ops::ControlFlow;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 
 pub use crate::install::Progress;
 pub use data::check_version;
@@ -90,6 +90,9 @@ impl Service {
 
     /// The database of that name, or else the first.
     pub fn database(&self, name: Option<&str>) -> Result<&Arc<Database>> {
+        if self.databases.is_empty() {
+            bail!("the daemon of this data directory only shows views; pass another --data");
+        }
         let is_meant =
             |database: &&Arc<Database>| name.is_none_or(|name| database.settings.name == name);
         self.databases.iter().find(is_meant).with_context(|| {
@@ -149,7 +152,10 @@ impl Service {
         request: &Request,
         reporter: &mut Reporter<'_>,
     ) -> Result<Response> {
-        let (database, installer) = (self.database(db)?, &self.installer);
+        if !matches!(request, Request::Status) {
+            self.database(db)?;
+        }
+        let (database, installer) = (|| self.database(db), &self.installer);
         let download = |&dry_run| {
             if dry_run {
                 Download::DryRun
@@ -162,14 +168,18 @@ impl Service {
             Request::Status => Response::Status(self.status()?),
             Request::Update => Response::Updated(self.update(db, reporter)?),
             Request::Resolve(name) => Response::Names(vec![
-                install::find(database, name, Mode::Mounted, reporter)?.name,
+                install::find(database()?, name, Mode::Mounted, reporter)?.name,
             ]),
-            Request::Which(command) => Response::Names(find::which(database, command, reporter)?),
-            Request::Search(word) => Response::Matches(find::search(database, word, reporter)?),
-            Request::Complete(start) => Response::Words(find::complete(database, start)?),
-            Request::Info(name) => Response::Info(Box::new(self.info(database, name, reporter)?)),
+            Request::Which(command) => {
+                Response::Names(find::which(database()?, command, reporter)?)
+            }
+            Request::Search(word) => Response::Matches(find::search(database()?, word, reporter)?),
+            Request::Complete(start) => Response::Words(find::complete(database()?, start)?),
+            Request::Info(name) => {
+                Response::Info(Box::new(self.info(database()?, name, reporter)?))
+            }
             Request::Environment(names) => {
-                Response::Environment(self.environment(database, names, reporter)?)
+                Response::Environment(self.environment(database()?, names, reporter)?)
             }
             Request::List => Response::Installed(self.list(db)?),
             Request::History => {
@@ -177,7 +187,7 @@ impl Service {
                 Response::History { current, steps }
             }
             Request::Install { names, dry_run } => {
-                self.shown(installer.install(database, names, download(dry_run), reporter)?)
+                self.shown(installer.install(database()?, names, download(dry_run), reporter)?)
             }
             Request::Remove(names) => self.shown(installer.remove(db, names, reporter)?),
             Request::Upgrade { names, dry_run } => {
@@ -192,7 +202,7 @@ impl Service {
                 Response::Collected(installer.collect(*keep, in_use, reporter)?)
             }
             Request::Verify(names) => {
-                Response::Verdicts(installer.verify(database, names, reporter)?)
+                Response::Verdicts(installer.verify(database()?, names, reporter)?)
             }
         })
     }

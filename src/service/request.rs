@@ -20,7 +20,7 @@ pub enum Request {
     /// The names that begin so. Never fetches.
     Complete(String),
     Info(String),
-    /// What it takes to run these packages' programs. Installs nothing.
+    /// What it takes to run these packages' programs, or with none named, the installed ones'.
     Environment(Vec<String>),
     List,
     History,
