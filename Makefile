@@ -1,6 +1,6 @@
 CARGO ?= cargo
 
-SHELL_SCRIPTS = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci scripts fuzz/seed integration testdata $(wildcard benches mount-helper))
+SHELL_SCRIPTS = $(shell grep -rlE '^.!/bin/(ba)?sh' .ci docs/hosting scripts fuzz/seed integration testdata $(wildcard benches mount-helper))
 
 .PHONY: build demo test test-tools lint soak fuzz clean
 
@@ -15,8 +15,11 @@ demo: build
 test: lint
 	$(CARGO) test --locked
 
+S3_TOOLS = $(CURDIR)/target/s3-tools
+export PATH := $(PATH):$(S3_TOOLS)/bin
 test-tools:
 	@scripts/need cargo cc shellcheck mksquashfs fusermount3 nginx openssl unshare xz zstd
+	@scripts/need-s3 $(S3_TOOLS)
 
 lint: test-tools
 	$(CARGO) fmt --check
@@ -32,6 +35,15 @@ soak:
 FUZZ_SECONDS ?= 300
 fuzz: build
 	@scripts/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
+.PHONY: deb check-install
+deb: build
+	@scripts/need dpkg-shlibdeps
+	@scripts/deb
+
+check-install: build
+	@scripts/need dpkg-shlibdeps git mksquashfs fusermount3
+	@scripts/check-install
 
 clean:
 	$(CARGO) clean

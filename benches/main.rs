@@ -6,6 +6,7 @@ mod chart;
 mod local;
 mod measure;
 mod network;
+mod publishing;
 mod scale;
 #[path = "../integration/support/mod.rs"]
 pub mod support;
@@ -19,6 +20,7 @@ type Suite = (&'static str, fn() -> Table);
 const SUITES: &[Suite] = &[
     ("local", local::run),
     ("network", network::run),
+    ("publishing", publishing::run),
     ("scale", scale::run),
 ];
 

@@ -7,6 +7,7 @@ pub mod forge;
 mod mount;
 mod nginx;
 mod proxy;
+mod recipes;
 mod reference;
 mod repo;
 mod run;

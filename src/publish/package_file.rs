@@ -12,12 +12,13 @@ use crate::format::apdb::Record;
 use crate::format::apkg::{HEADER_LEN, Header};
 use crate::format::metadata::Metadata;
 use crate::format::signature;
-use crate::format::squashfs::{Image, Source};
+use crate::format::squashfs::{Image, Source, Superblock};
 use crate::name::FullName;
 use crate::trust::{Digest, Keyring, PrivateKey};
 
 /// Blocks are hashed in reads of about this size.
 const CHUNK: usize = 1 << 20;
+const SUPERBLOCK_LEN: u64 = 96;
 
 pub struct PackageFile {
     file: File,
@@ -38,10 +39,7 @@ impl PackageFile {
 
     /// Its blocks are not checked as they are read.
     pub fn image(&self) -> Result<Image> {
-        Ok(Image::open(Data {
-            file: self.file.try_clone()?,
-            start: self.header.data_offset.into(),
-        })?)
+        image_at(&self.file, self.header.data_offset.into())
     }
 
     /// Checks every byte against the file's own signature, and describes it for a database.
@@ -72,7 +70,7 @@ impl PackageFile {
             "its hash table was altered after signing"
         );
         let data = self.header.data_offset.into()..record.size;
-        let found = hash_blocks(&self.file, data.clone(), self.header.block_size)?;
+        let found = hash_blocks(&self.file, data, self.header.block_size)?;
         let intact = table
             .chunks(32)
             .zip(found.chunks(32))
@@ -83,14 +81,23 @@ impl PackageFile {
             "its block {intact} was altered after signing"
         );
 
-        let image = self.image()?;
-        ensure!(
-            image.superblock().len <= data.end - data.start,
-            "its image is cut short"
-        );
-        record.inodes = image.superblock().inode_count;
+        record.inodes = self.image()?.superblock().inode_count;
         Ok(record)
     }
+}
+
+/// The image that runs from `start` to the end of a file.
+pub fn image_at(file: &File, start: u64) -> Result<Image> {
+    let len = file.metadata()?.len().saturating_sub(start);
+    let data = Data {
+        file: file.try_clone()?,
+        start,
+    };
+    ensure!(
+        len >= SUPERBLOCK_LEN && Superblock::read(&data)?.len <= len,
+        "the image is cut short"
+    );
+    Ok(Image::open(data)?)
 }
 
 /// The hash table for a range of a file.

@@ -13,7 +13,7 @@ mod warnings;
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde::Serialize;
 
@@ -29,7 +29,6 @@ use super::package_file;
 use super::repository::{Repository, create_directory, package_path};
 use crate::atomic::Draft;
 use crate::format::apkg::{self, Header};
-use crate::format::squashfs::Image;
 use crate::name::FullName;
 use crate::references::Contents;
 use crate::trust::{Digest, PrivateKey};
@@ -82,8 +81,7 @@ fn wrap(
     scratch: &Scratch,
 ) -> Result<(Draft, Digest, u64)> {
     let len = file.metadata()?.len();
-    let image = Image::open(file.try_clone()?)?;
-    ensure!(image.superblock().len <= len, "the image is cut short");
+    let image = package_file::image_at(file, 0)?;
     let contents = Contents::new(&image, &repository.database, &recipe.name);
     warnings::warn(&contents, &recipe.name, repository)?;
 
