@@ -6,3 +6,4 @@ mod pack;
 mod publish;
 pub mod support;
 mod tarballs;
+mod views;

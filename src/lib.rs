@@ -6,12 +6,14 @@
 mod atomic;
 mod catalog;
 mod cli;
+mod config;
 mod daemon;
 mod database;
 mod format;
 mod fuse;
 #[cfg(fuzzing)]
 pub mod fuzzing;
+mod inspect;
 mod install;
 mod memory;
 mod mounts;

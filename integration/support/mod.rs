@@ -3,6 +3,7 @@
 
 mod client;
 mod content;
+pub mod foreign;
 pub mod forge;
 mod mount;
 mod nginx;

@@ -7,6 +7,7 @@ mod daemon;
 mod env;
 mod extract;
 mod find;
+mod inspect;
 mod install;
 mod keygen;
 mod logger;
@@ -17,6 +18,7 @@ mod options;
 mod output;
 mod pack;
 mod publish;
+mod repo;
 mod upkeep;
 
 use std::process::ExitCode;
@@ -49,6 +51,8 @@ enum Command {
     Extract(extract::Extract),
     Gc(upkeep::Gc),
     Verify(upkeep::Verify),
+    Repo(repo::Repo),
+    Inspect(inspect::Inspect),
     Keygen(keygen::Keygen),
     Pack(pack::Pack),
     Publish(publish::Publish),
@@ -82,6 +86,8 @@ impl Command {
             Self::Extract(command) => command.run(context),
             Self::Gc(command) => command.run(context),
             Self::Verify(command) => command.run(context),
+            Self::Repo(command) => command.run(context),
+            Self::Inspect(command) => command.run(context),
             Self::Keygen(command) => command.run(context),
             Self::Pack(command) => command.run(context),
             Self::Publish(command) => command.run(context),

@@ -1,8 +1,6 @@
 //! The global options, and how flags, variables, the config file and defaults become [`Settings`].
 
 use std::env;
-use std::fs::File;
-use std::io::Read;
 use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
@@ -10,9 +8,10 @@ use anyhow::{Context, Result, bail};
 use clap::{ArgAction, Args, ValueHint};
 use log::LevelFilter;
 
+pub use crate::config::database_name;
+use crate::config::{self, Config};
 pub use crate::settings::default_base;
 use crate::settings::{self, DatabaseSettings, Settings};
-use crate::text;
 use crate::trust::{Keyring, PublicKey, TrustError};
 
 const DEFAULT_DATABASE: &str = "main";
@@ -31,8 +30,6 @@ const DEFAULT_PACKAGE_KEYS: [&str; 3] = [
     "TPKGBiS_JH8tnSUgAE-4_f8gOkvzFqR2dnOKrJyLRus",
     "TPKG37jwLgVabYPH3GSDAqSoAxlRAHN-aTQT3dLYLMQ",
 ];
-
-const MAX_KEY_FILE: u64 = 64 << 10;
 
 #[derive(Args, Clone, Debug)]
 #[command(next_help_heading = "Global options", about = None, long_about = None)]
@@ -59,7 +56,7 @@ pub struct Options {
     /// Whose pins to follow; `latest` has none [default: stable]
     #[arg(long, global = true, value_name = "NAME")]
     pub channel: Option<String>,
-    /// The configuration file
+    /// The configuration file [default: ~/.config/apkg/config.toml; for root /etc/apkg/config.toml]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// Print results as JSON
@@ -123,13 +120,16 @@ impl Options {
         Ok(settings)
     }
 
-    /// The settings before flags and variables: this is where the config file comes in.
+    /// The settings before flags and variables: the config file over the defaults.
     fn configured(&self) -> Result<Settings> {
+        let mut config = Config::load(self.config.as_deref())?;
+        (config.databases).sort_by_key(|database| database.name != DEFAULT_DATABASE);
+        let databases = config.databases.into_iter().map(configured_database);
         Ok(Settings {
             data: self.data()?,
-            databases: Vec::new(),
-            cache_size: DEFAULT_CACHE_SIZE,
-            timeout: DEFAULT_TIMEOUT,
+            databases: databases.collect::<Result<_>>()?,
+            cache_size: config.cache_size.unwrap_or(DEFAULT_CACHE_SIZE),
+            timeout: config.timeout.unwrap_or(DEFAULT_TIMEOUT),
         })
     }
 
@@ -149,6 +149,20 @@ impl Options {
     }
 }
 
+fn configured_database(configured: config::Database) -> Result<DatabaseSettings> {
+    fn or<T>(given: Vec<T>, default: Vec<T>) -> Vec<T> {
+        if given.is_empty() { default } else { given }
+    }
+    let default = default_database(&configured.name)?;
+    Ok(DatabaseSettings {
+        name: configured.name,
+        mirrors: or(configured.mirrors, default.mirrors),
+        channel: configured.channel.unwrap_or(default.channel),
+        database_keys: Keyring(or(configured.database_keys.0, default.database_keys.0)),
+        package_keys: Keyring(or(configured.package_keys.0, default.package_keys.0)),
+    })
+}
+
 fn default_database(name: &str) -> Result<DatabaseSettings> {
     let keyring = |keys: &[&str]| -> Result<Keyring, TrustError> {
         let keys = keys.iter().map(|key| key.parse());
@@ -161,16 +175,6 @@ fn default_database(name: &str) -> Result<DatabaseSettings> {
         database_keys: keyring(&DEFAULT_DATABASE_KEYS)?,
         package_keys: keyring(&DEFAULT_PACKAGE_KEYS)?,
     })
-}
-
-/// The name becomes a directory's, and must fit a database header.
-pub fn database_name(name: &str) -> Result<String, &'static str> {
-    let plain = |c: char| c.is_ascii_alphanumeric() || "-_.+".contains(c);
-    if (1..=32).contains(&name.len()) && name.chars().all(plain) && !name.starts_with('.') {
-        Ok(name.to_owned())
-    } else {
-        Err("use 1 to 32 letters, digits or -_.+ and no dot at the start")
-    }
 }
 
 fn flags_or_variable(flags: &[String], variable: &str) -> Result<Vec<String>> {
@@ -186,50 +190,16 @@ fn flags_or_variable(flags: &[String], variable: &str) -> Result<Vec<String>> {
     Ok(values.filter(|v| !v.is_empty()).map(From::from).collect())
 }
 
-/// A URL as it is, or a directory made absolute, since the daemon works from `/`.
+/// A URL as it is, or a directory made absolute.
 pub fn mirror(place: &str) -> Result<String> {
-    if place.contains("://") {
-        return Ok(place.trim().to_owned());
-    }
-    match absolute(Path::new(place))?.into_os_string().into_string() {
-        Ok(directory) => Ok(directory),
-        Err(_) => bail!("{place}: the directory's path is not UTF-8 text"),
-    }
+    config::mirror(place, Path::new(""))
 }
 
 fn absolute(path: &Path) -> Result<PathBuf> {
     path::absolute(path).with_context(|| format!("\"{}\"", path.display()))
 }
 
-/// A key itself, or else a file with one key on each line.
+/// A key itself, or the keys in a file.
 pub fn keys_from(value: &str) -> Result<Vec<PublicKey>> {
-    let file = Path::new(value);
-    // Standard base64 has slashes, so a path can look like a key. What exists is a file.
-    match value.parse() {
-        Ok(key) if !file.exists() => Ok(vec![key]),
-        // The value is a secret: keep it out of the message.
-        Err(error @ TrustError::PrivateForPublic) => Err(error).context("--key"),
-        _ if !file.exists() => {
-            bail!("key \"{value}\": no such file, and {}", TrustError::NotAKey)
-        }
-        _ => keys_in_file(file).with_context(|| format!("key file {value}")),
-    }
-}
-
-fn keys_in_file(path: &Path) -> Result<Vec<PublicKey>> {
-    let mut bytes = Vec::new();
-    let file = File::open(path)?;
-    if file.take(MAX_KEY_FILE + 1).read_to_end(&mut bytes)? as u64 > MAX_KEY_FILE {
-        bail!("it is over 64 KiB, too large for a key file");
-    }
-    let keys: Vec<PublicKey> = text::decode(&bytes)?
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.is_empty() && !line.starts_with('#'))
-        .map(str::parse)
-        .collect::<Result<_, _>>()?;
-    if keys.is_empty() {
-        bail!("it holds no key");
-    }
-    Ok(keys)
+    config::keys_from(value, Path::new(""))
 }

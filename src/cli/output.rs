@@ -1,7 +1,7 @@
 //! Results on standard output, all else on standard error, and nothing that a terminal acts on.
 
 use std::fmt::{Display, Write as _};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind, Write};
 
 use anyhow::Result;
 use serde::Serialize;
@@ -55,27 +55,27 @@ impl Output {
     }
 
     pub fn json(&self, value: &impl Serialize) -> Result<()> {
-        let mut text = String::new();
-        for c in serde_json::to_string_pretty(value)?.chars() {
-            // JSON itself only requires escapes below the space.
-            if c > ' ' && acts_on_terminal(c) {
-                write!(text, "\\u{:04x}", u32::from(c))?;
-            } else {
-                text.push(c);
-            }
-        }
-        text.push('\n');
-        self.bytes(text.as_bytes())
+        self.stream_json(|sink| serde_json::to_writer_pretty(sink, value))
     }
 
-    /// Prints bytes as they are. If nobody reads them any more, the program ends quietly.
+    /// Prints JSON while `write` produces it.
+    pub fn stream_json(
+        &self,
+        write: impl FnOnce(&mut dyn Write) -> serde_json::Result<()>,
+    ) -> Result<()> {
+        let mut sink = JsonText(BufWriter::new(io::stdout().lock()));
+        let written = write(&mut sink).map_err(io::Error::from);
+        printed(
+            written
+                .and_then(|()| sink.write_all(b"\n"))
+                .and_then(|()| sink.flush()),
+        )
+    }
+
+    /// Prints bytes as they are.
     pub fn bytes(&self, bytes: &[u8]) -> Result<()> {
         let mut stdout = io::stdout().lock();
-        match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
-            Ok(()) => Ok(()),
-            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Exit(0).into()),
-            Err(error) => Err(anyhow::Error::new(error).context("standard output")),
-        }
+        printed(stdout.write_all(bytes).and_then(|()| stdout.flush()))
     }
 
     /// Passes on the warnings that came with an answer.
@@ -99,6 +99,39 @@ pub fn counted(count: u64, noun: &str) -> String {
 /// Prints `apkg: thing: cause`.
 pub fn complain(error: &anyhow::Error) {
     to_standard_error(&format!("apkg: {error:#}"));
+}
+
+/// If nobody reads the output any more, the program ends quietly.
+fn printed(outcome: io::Result<()>) -> Result<()> {
+    match outcome {
+        Ok(()) => Ok(()),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Exit(0).into()),
+        Err(error) => Err(anyhow::Error::new(error).context("standard output")),
+    }
+}
+
+/// Escapes what a terminal would act on: JSON itself only requires that below the space.
+struct JsonText<W>(W);
+
+impl<W: Write> Write for JsonText<W> {
+    /// The serializer never splits a character between two writes.
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if bytes.iter().all(|&byte| byte < 0x7f) {
+            return self.0.write(bytes);
+        }
+        for c in String::from_utf8_lossy(bytes).chars() {
+            if c > ' ' && acts_on_terminal(c) {
+                write!(self.0, "\\u{:04x}", u32::from(c))?;
+            } else {
+                write!(self.0, "{c}")?;
+            }
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
 }
 
 /// Escapes a message of ours. Its own line breaks are those before an indented hint.

@@ -12,5 +12,6 @@ mod repository;
 mod selection;
 
 pub use decisions::{pin, restore, unpin, withdraw};
+pub use package_file::PackageFile;
 pub use release::publish;
 pub use repository::Repository;

@@ -22,7 +22,8 @@ pub use self::body::Body;
 use self::error::Kind;
 pub use self::error::{Fault, RemoteError};
 use self::http::Client;
-use self::location::{Location, RepositoryPath};
+pub use self::location::Location;
+use self::location::RepositoryPath;
 use self::schedule::{Patience, Progress, Schedule};
 
 /// How long a mirror that failed is asked last.

@@ -1,0 +1,46 @@
+//! A CDB file's commands.
+
+use std::collections::HashSet;
+
+use serde::ser::SerializeMap;
+
+use super::json::{Array, Fields, Object, text};
+use super::{Report, Summary};
+pub use crate::format::cdb::Database;
+use crate::format::cdb::Record;
+
+/// The records that commando answers with: the first of each name.
+fn answers(database: &Database) -> impl Iterator<Item = Record<'_>> {
+    let mut seen = HashSet::new();
+    database
+        .records()
+        .filter(move |record| seen.insert(record.command))
+}
+
+impl Report for Database {
+    fn summary(&self) -> Summary {
+        vec![
+            ("format", format!("CDB, version {}", self.version())),
+            ("records", self.record_count().to_string()),
+            ("commands", answers(self).count().to_string()),
+        ]
+    }
+
+    fn details(&self, fields: &mut Fields<'_, '_>) -> serde_json::Result<()> {
+        let commands = || {
+            answers(self).map(|record| {
+                (
+                    text(record.command),
+                    Array(move || record.packages().map(text)),
+                )
+            })
+        };
+        fields.serialize_entry("version", &self.version())?;
+        fields.serialize_entry("records", &self.record_count())?;
+        fields.serialize_entry("commands", &Object(commands))
+    }
+
+    fn damage(&self) -> Option<String> {
+        self.damage().map(ToString::to_string)
+    }
+}
