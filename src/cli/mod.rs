@@ -5,6 +5,7 @@ mod backend;
 mod completions;
 mod daemon;
 mod env;
+mod export;
 mod extract;
 mod find;
 mod inspect;
@@ -52,6 +53,7 @@ enum Command {
     Gc(upkeep::Gc),
     Verify(upkeep::Verify),
     Repo(repo::Repo),
+    Export(export::Export),
     Inspect(inspect::Inspect),
     Keygen(keygen::Keygen),
     Pack(pack::Pack),
@@ -87,6 +89,7 @@ impl Command {
             Self::Gc(command) => command.run(context),
             Self::Verify(command) => command.run(context),
             Self::Repo(command) => command.run(context),
+            Self::Export(command) => command.run(context),
             Self::Inspect(command) => command.run(context),
             Self::Keygen(command) => command.run(context),
             Self::Pack(command) => command.run(context),

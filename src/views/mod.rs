@@ -3,6 +3,7 @@
 //! A format contributes a reader in `format/` and a small tree of [`node::Node`]s in [`layout`].
 //! Names, inode numbers, reloading and permissions are the same for all, and are handled here.
 
+mod builtin;
 mod file;
 mod follow;
 mod inodes;
@@ -14,4 +15,5 @@ mod snapshot;
 mod tests;
 mod view;
 
+pub use builtin::Builtin;
 pub use view::View;
