@@ -1,0 +1,77 @@
+//! The views, `export` and `inspect`.
+
+mod backup;
+
+mod conformance;
+mod files;
+mod following;
+mod inspect;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use crate::support::{Client, Mount, Run};
+
+/// A mount of one file, with no repository.
+struct Viewed {
+    mount: Mount,
+    mounting: Run,
+}
+
+impl Viewed {
+    #[track_caller]
+    fn file(file: &Path) -> Self {
+        Self::by(&Client::new(), file)
+    }
+
+    /// Writes the bytes to `file` in a new home.
+    #[track_caller]
+    fn bytes(bytes: &[u8]) -> Self {
+        let client = Client::new();
+        Self::by(&client, &client.home().write("file", bytes))
+    }
+
+    #[track_caller]
+    fn by(client: &Client, file: &Path) -> Self {
+        crate::support::require_fuse();
+        let mount = Mount::adopt(client);
+        let mounting = try_mount(client, file).success();
+        Self { mount, mounting }
+    }
+
+    fn path(&self, path: &str) -> PathBuf {
+        self.mount.base().join("v").join(path)
+    }
+
+    #[track_caller]
+    fn text(&self, path: &str) -> String {
+        fs::read_to_string(self.path(path)).unwrap()
+    }
+
+    #[track_caller]
+    fn names(&self, path: &str) -> Vec<String> {
+        names(&self.path(path))
+    }
+}
+
+fn try_mount(client: &Client, file: &Path) -> Run {
+    let view = format!("v={}", file.display());
+    client.apkg(["mount", "pkg", "--views-only", "--view", &view])
+}
+
+/// Sorted.
+#[track_caller]
+fn names(directory: &Path) -> Vec<String> {
+    let entries = fs::read_dir(directory).unwrap();
+    let mut names: Vec<_> = entries
+        .map(|entry| entry.unwrap().file_name().to_string_lossy().into_owned())
+        .collect();
+    names.sort();
+    names
+}
+
+fn type_of(path: &Path) -> String {
+    let mut value = [0; 16];
+    let len = rustix::fs::lgetxattr(path, "user.apkg.type", &mut value).unwrap();
+    String::from_utf8(value[..len].to_vec()).unwrap()
+}
