@@ -18,7 +18,7 @@ test: lint
 S3_TOOLS = $(CURDIR)/target/s3-tools
 export PATH := $(PATH):$(S3_TOOLS)/bin
 test-tools:
-	@scripts/need cargo cc shellcheck mksquashfs fusermount3 nginx openssl unshare xz zstd
+	@scripts/need cargo cc shellcheck mksquashfs fusermount3 nginx openssl setpriv systemd-analyze man unshare xz zstd
 	@scripts/need-s3 $(S3_TOOLS)
 
 lint: test-tools
@@ -35,6 +35,17 @@ soak:
 FUZZ_SECONDS ?= 300
 fuzz: build
 	@scripts/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
+PREFIX ?= /usr/local
+PROGRAM ?= $(or $(CARGO_TARGET_DIR),target)/release/apkg
+.PHONY: install
+install: $(PROGRAM)
+	@scripts/install '$(PROGRAM)' '$(PREFIX)' '$(DESTDIR)'
+
+# Not `build` itself: after `make`, `sudo make install` must not need cargo.
+%/release/apkg: Cargo.toml Cargo.lock $(shell find src -type f)
+	$(MAKE) build
+	@touch $@
 
 .PHONY: deb check-install
 deb: build

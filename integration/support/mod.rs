@@ -16,6 +16,7 @@ mod sample;
 mod scratch;
 pub mod server;
 mod snapshot;
+mod system;
 
 use std::thread;
 use std::time::{Duration, Instant};
@@ -33,6 +34,7 @@ pub use self::sample::{MIB, Sample};
 pub use self::scratch::{Scratch, disk_use, files_below, mounts_below};
 pub use self::server::{Fault, Server};
 pub use self::snapshot::{Snapshot, assert_same_tree, snapshot};
+pub use self::system::parent_of;
 
 /// Generous, because a test that passes does not wait for it and the machine may be loaded.
 const PATIENCE: Duration = Duration::from_secs(60);

@@ -8,6 +8,7 @@ use anyhow::{Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Context;
+use crate::daemon::Client;
 use crate::service::{Progress, Request, Response, Service};
 
 const TICK: Duration = Duration::from_millis(100);
@@ -15,8 +16,10 @@ const TICK: Duration = Duration::from_millis(100);
 impl Context {
     pub fn ask(&self, request: Request) -> Result<Response> {
         let db = self.options.db.as_deref();
-        self.with_progress(|progress| {
-            Service::open(self.options.settings()?)?.execute(db, request, progress)
+        let daemon = Client::connect(&self.options.data()?);
+        self.with_progress(|progress| match daemon {
+            Some(daemon) => daemon.execute(db, request, progress),
+            None => Service::open(self.options.settings()?)?.execute(db, request, progress),
         })
     }
 

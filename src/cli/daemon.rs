@@ -16,6 +16,7 @@ pub struct Daemon {
 enum Role {
     Keeper,
     Server,
+    Guest,
 }
 
 impl Daemon {
@@ -24,6 +25,7 @@ impl Daemon {
         match self.role {
             Role::Keeper => daemon::be_keeper(),
             Role::Server => daemon::be_server(),
+            Role::Guest => daemon::be_guest(),
         }
     }
 }

@@ -20,6 +20,7 @@ mod output;
 mod pack;
 mod publish;
 mod repo;
+mod run;
 mod upkeep;
 
 use std::process::ExitCode;
@@ -42,6 +43,7 @@ enum Command {
     Which(find::Which),
     Resolve(find::Resolve),
     Info(find::Info),
+    Run(run::Run),
     Install(install::Install),
     Remove(install::Remove),
     Upgrade(install::Upgrade),
@@ -78,6 +80,7 @@ impl Command {
             Self::Which(command) => command.run(context),
             Self::Resolve(command) => command.run(context),
             Self::Info(command) => command.run(context),
+            Self::Run(command) => command.run(context),
             Self::Install(command) => command.run(context),
             Self::Remove(command) => command.run(context),
             Self::Upgrade(command) => command.run(context),

@@ -9,12 +9,12 @@ use clap::{Args, ValueHint};
 
 use super::options::{database_name, default_base};
 use super::{Context, Usage, logger};
+use crate::config::{seconds, size};
 use crate::daemon::{self, Layout, LogFile, Startup};
 use crate::mounts::{IfBusy, MountOptions};
 
 const ROOT_PORT: u16 = 100;
 const USER_PORT: u16 = 10000;
-const MAX_TIMEOUT: Duration = Duration::from_secs(24 * 60 * 60);
 
 /// Make the repository's packages appear under a directory
 #[derive(Args)]
@@ -136,37 +136,6 @@ fn view(value: &str) -> Result<(String, PathBuf), String> {
         Some((name, file)) if !file.is_empty() => Ok((database_name(name)?, file.into())),
         _ => Err("write it as NAME=FILE".into()),
     }
-}
-
-fn seconds(value: &str) -> Result<Duration, &'static str> {
-    let seconds = value.trim().trim_end_matches('s').parse().ok();
-    (seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))
-        .filter(|time| !time.is_zero() && *time <= MAX_TIMEOUT)
-        .ok_or("use a number of seconds above 0, up to 86400")
-}
-
-fn size(value: &str) -> Result<u64, &'static str> {
-    const ADVICE: &str = "use a number with K, M, G or T, as in 64M";
-    let value = value.trim().to_ascii_uppercase();
-    let number = value.trim_end_matches(|c: char| c.is_ascii_alphabetic());
-    let power = match value
-        .split_at(number.len())
-        .1
-        .trim_end_matches('B')
-        .trim_end_matches('I')
-    {
-        "" => 0,
-        "K" => 1,
-        "M" => 2,
-        "G" => 3,
-        "T" => 4,
-        _ => return Err(ADVICE),
-    };
-    let bytes = number.trim().parse::<f64>().map_err(|_| ADVICE)? * 1024_f64.powi(power);
-    (0.0..i64::MAX as f64)
-        .contains(&bytes)
-        .then_some(bytes as u64)
-        .ok_or(ADVICE)
 }
 
 /// A port alone is on loopback: listening to the network takes an address that says so.

@@ -10,6 +10,7 @@ use super::plan::{Mount, Shows, source_of};
 use crate::mounts::{MountOptions, Overlay, Site};
 use crate::remote::Remote;
 use crate::settings::{DatabaseSettings, Settings};
+use crate::views::Builtin;
 
 pub struct Layout {
     pub base: PathBuf,
@@ -93,7 +94,7 @@ impl Layout {
         for (name, file) in &self.views {
             mounts.push(view(name, Shows::File(path::absolute(file)?)));
         }
-        for name in [""; 0] {
+        for name in Builtin::ALL.map(Builtin::name) {
             // The user's own use of a name wins.
             let taken = mounts.iter().any(|it| it.site.shown_at().ends_with(name));
             if self.builtin_views && !taken {

@@ -4,7 +4,6 @@
 //! which answers the kernel and the commands. A server can be replaced at any moment.
 
 mod control;
-mod interim;
 mod keeper;
 mod layout;
 mod link;
@@ -12,14 +11,18 @@ mod locks;
 mod logfile;
 mod plan;
 mod program;
+mod run;
 mod server;
 mod start;
 mod stop;
 mod waiting;
 
 pub use control::Client;
+#[cfg(fuzzing)]
+pub use control::fuzz;
 pub use layout::Layout;
 pub use logfile::LogFile;
-pub use server::be_server;
+pub use run::Stage;
+pub use server::{be_guest, be_server};
 pub use start::{Startup, be_keeper};
 pub use stop::unmount;

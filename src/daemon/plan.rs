@@ -20,12 +20,20 @@ pub struct Plan {
     pub mounts: Vec<Mount>,
     pub port: Option<SocketAddr>,
     pub load_unsigned: bool,
-    /// Whether the daemon keeps its standard error.
-    pub foreground: bool,
+    pub tenure: Tenure,
     /// What SIGUSR2 starts.
     pub program: Launch,
     /// The flags that set the log's level.
     pub verbosity: Vec<String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Tenure {
+    Background,
+    /// The daemon keeps its standard error.
+    Foreground,
+    /// No daemon: a server without a keeper, for as long as one `apkg run` lasts.
+    Command,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -10,10 +10,10 @@ use super::keeper;
 use super::layout::Layout;
 use super::link::Link;
 use super::logfile::LogFile;
-use super::plan::Plan;
+use super::plan::{Plan, Tenure};
 use super::program::Launch;
 use crate::settings::Settings;
-use crate::sys;
+use crate::{service, sys};
 
 /// What `apkg mount` asks for.
 pub struct Startup {
@@ -28,12 +28,12 @@ pub struct Startup {
 impl Startup {
     /// Returns when the mounts are gone again.
     pub fn in_foreground(self) -> Result<()> {
-        keeper::run(self.plan(true)?, None)
+        keeper::run(self.plan(Tenure::Foreground)?, None)
     }
 
     /// Returns when the mounts answer.
     pub fn in_background(self) -> Result<()> {
-        let plan = self.plan(false)?;
+        let plan = self.plan(Tenure::Background)?;
         let (link, theirs) = Link::pair()?;
         link.send(&plan, &[])?;
         let mut command = plan.command(&plan.program, "keeper");
@@ -54,7 +54,8 @@ impl Startup {
         }
     }
 
-    fn plan(self, foreground: bool) -> Result<Plan> {
+    fn plan(self, tenure: Tenure) -> Result<Plan> {
+        service::check_version(&self.settings.data)?;
         let (base, mounts) = self.layout.resolve(&self.settings)?;
         Ok(Plan {
             settings: self.settings,
@@ -62,7 +63,7 @@ impl Startup {
             mounts,
             port: self.port,
             load_unsigned: self.load_unsigned,
-            foreground,
+            tenure,
             program: Launch::as_started()?,
             verbosity: self.verbosity,
         })

@@ -31,9 +31,9 @@ pub struct Impatient<S>(pub S, pub Instant);
 
 impl<S: AsFd + Read> Read for Impatient<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        match await_any([self.0.as_fd()], Some(self.1))? {
-            [true] => self.0.read(buffer),
-            [false] => Err(io::ErrorKind::TimedOut.into()),
+        if Instant::now() < self.1 && await_any([self.0.as_fd()], Some(self.1))? == [true] {
+            return self.0.read(buffer);
         }
+        Err(io::ErrorKind::TimedOut.into())
     }
 }

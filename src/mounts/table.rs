@@ -48,6 +48,11 @@ pub fn read() -> Result<Vec<Mount>> {
     Ok(lines.filter_map(parse).collect())
 }
 
+/// Whether a filesystem begins at `path`, which must have no symlinks.
+pub fn is_mount_point(path: &Path) -> bool {
+    device_of(path).is_some_and(|device| path.parent().and_then(device_of) != Some(device))
+}
+
 /// Tells when the table changes.
 pub struct Watch(File);
 

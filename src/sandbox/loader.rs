@@ -14,9 +14,6 @@ const CACHE: &str = "/etc/ld.so.cache";
 
 /// The new file is kept on a filesystem in memory, which is mounted on `hideout`.
 pub fn extend_cache(libraries: Vec<ldso::Entry>, hideout: &Path) -> Result<()> {
-    if libraries.is_empty() {
-        return Ok(());
-    }
     let system = match fs::read(CACHE) {
         // Without a cache the system's loader is not glibc's, and would not read ours.
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),

@@ -14,8 +14,8 @@ use rustix::process::Pid;
 
 use super::protocol::{self, Answer, Description, MAX_ANSWER, MAX_QUESTION, Question};
 use super::socket;
-use crate::daemon::interim::{Progress, Request, Response};
 use crate::mounts::IfBusy;
+use crate::service::{Progress, Request, Response};
 use crate::sys;
 
 /// How long a daemon may take to turn to a question. It may be between two servers.

@@ -14,9 +14,9 @@ use anyhow::{Result, anyhow, bail};
 use super::client::OTHER_RELEASE;
 use super::protocol::{self, Answer, Description, MAX_QUESTION, Question};
 use super::reception::Seats;
-use crate::daemon::interim::Service;
 use crate::daemon::waiting::Impatient;
 use crate::mounts::IfBusy;
+use crate::service::Service;
 use crate::sys;
 
 /// Other users have seats of their own, so that they cannot keep the owner out.

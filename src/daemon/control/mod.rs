@@ -2,6 +2,7 @@
 
 mod client;
 mod desk;
+mod http;
 pub mod port;
 mod protocol;
 mod reception;
@@ -11,3 +12,12 @@ pub use client::Client;
 pub use desk::{Daemon, Desk};
 pub use protocol::Description;
 pub use reception::Reception;
+
+/// Gives `input` to the parsers of both interfaces.
+#[cfg(fuzzing)]
+pub fn fuzz(mut input: &[u8]) {
+    _ = http::Request::read(input);
+    if let Ok(line) = protocol::read_line(&mut input, protocol::MAX_QUESTION) {
+        _ = serde_json::from_slice::<protocol::Question>(&line);
+    }
+}

@@ -8,8 +8,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::daemon::interim::{Progress, Request, Response};
 use crate::mounts::{IfBusy, Site};
+use crate::service::{Progress, Request, Response};
 
 pub const MAX_QUESTION: u64 = 1 << 20;
 pub const MAX_ANSWER: u64 = 256 << 20;

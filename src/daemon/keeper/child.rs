@@ -12,7 +12,7 @@ use rustix::event::{PollFd, PollFlags};
 use rustix::process::{Pid, Signal};
 
 use crate::daemon::link::{Door, Link, Order, Report, Start};
-use crate::daemon::plan::Plan;
+use crate::daemon::plan::{Plan, Tenure};
 use crate::daemon::program::Launch;
 use crate::daemon::waiting::{await_any, poll_until};
 use crate::fuse::Connection;
@@ -42,13 +42,26 @@ impl ServerProcess {
             start,
         };
         link.send(&order, &[&[their_lifeline.as_fd()], locks].concat())?;
-        let mut command = plan.command(launch, "server");
+        let role = match plan.tenure {
+            Tenure::Command => "guest",
+            _ => "server",
+        };
+        let mut command = plan.command(launch, role);
         let child = command.stdin(theirs).stdout(Stdio::null()).spawn();
         Ok(Self {
             child: child.with_context(|| format!("cannot run {}", launch.program().display()))?,
             link,
             lifeline,
         })
+    }
+
+    /// For a guest, which goes on in a child of the process that was started.
+    pub fn reap_parent(&mut self) -> io::Result<()> {
+        match self.child.wait() {
+            // With SIGCHLD ignored, the kernel has reaped it.
+            Err(error) if error.raw_os_error() != Some(libc::ECHILD) => Err(error),
+            _ => Ok(()),
+        }
     }
 
     pub fn id(&self) -> u32 {

@@ -1,6 +1,7 @@
 //! The server: the process that answers the kernel and the commands, for as long as it is let.
 
 mod lifeline;
+mod packages;
 mod running;
 mod trees;
 mod updates;
@@ -13,6 +14,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 
 use super::link::{Door, Link, Order, Report};
+use super::plan::Tenure;
 use super::program::{self, Footing};
 use crate::fuse::Connection;
 use crate::sys;
@@ -25,6 +27,12 @@ struct Estate {
     /// One for each of the plan's mounts.
     connections: Vec<Connection>,
     doors: Vec<(Door, OwnedFd)>,
+}
+
+/// The server that `apkg run` starts, which its command must not find among its children.
+pub fn be_guest() -> Result<()> {
+    sys::leave_parent()?;
+    be_server()
 }
 
 /// The process that a keeper starts. Returns only if no keeper has.
@@ -47,7 +55,11 @@ fn serve(link: &Arc<Link>) -> Result<()> {
     };
     lifeline::hold(held)?;
     std::env::set_current_dir("/")?;
-    let restart = match program::footing(&plan.settings.data, &plan.sites())? {
+    let footing = match plan.tenure {
+        Tenure::Command => Footing::Firm(plan.program.clone()),
+        _ => program::footing(&plan.settings.data, &plan.sites())?,
+    };
+    let restart = match footing {
         Footing::Firm(restart) => restart,
         Footing::Copied(copy) => return Ok(link.send(&Report::Moved(copy), &[])?),
     };

@@ -12,12 +12,13 @@ use anyhow::{Context, Result};
 use signal_hook::consts::{SIGHUP, SIGUSR2};
 use signal_hook::iterator::Signals;
 
+use super::packages::Packages;
 use super::trees::Trees;
 use super::updates::Updates;
 use crate::daemon::control::{Daemon, Description, Desk, Reception, port, socket};
 use crate::daemon::link::{Door, Link, Order, Report};
 use crate::daemon::logfile::let_go_of_standard_error;
-use crate::daemon::plan::Plan;
+use crate::daemon::plan::{Plan, Tenure};
 use crate::fuse::{Connection, Session};
 use crate::mounts::{self, IfBusy, table};
 
@@ -35,7 +36,7 @@ enum Event {
 
 pub struct Running {
     plan: Arc<Plan>,
-    trees: Trees,
+    trees: Arc<Trees>,
     keeper: Arc<Link>,
     sessions: Vec<Session>,
     events: (SyncSender<Event>, Receiver<Event>),
@@ -48,13 +49,13 @@ pub struct Running {
 impl Running {
     pub fn start(
         plan: Plan,
-        trees: Trees,
+        trees: Arc<Trees>,
         connections: Vec<Connection>,
         keeper: Arc<Link>,
     ) -> Result<Self> {
         let (plan, events) = (Arc::new(plan), mpsc::sync_channel(16));
         let mut sessions = Vec::new();
-        for (connection, (tree, content)) in connections.iter().zip(trees.each()) {
+        for (connection, (tree, content)) in connections.iter().zip(trees.each.clone()) {
             let events = events.0.clone();
             let ended = move |result| _ = events.send(Event::SessionEnded(result));
             sessions.push(Session::start(connection, tree, content, ended)?);
@@ -65,7 +66,7 @@ impl Running {
             keeper: rustix::process::getppid(),
         });
         let running = Self {
-            desk: Desk::new(trees.service(), front),
+            desk: Desk::new(Arc::clone(&trees.service), front),
             reception: Reception::new()?,
             plan,
             trees,
@@ -75,12 +76,15 @@ impl Running {
             updates: None,
         };
         running.mount_overlays()?;
+        if running.plan.tenure != Tenure::Command {
+            running.trees.service.attach(&running.trees);
+        }
         Ok(running)
     }
 
     /// Serves until the daemon's work is over, or a successor is to have it.
     pub fn run(mut self, doors: Vec<(Door, OwnedFd)>, signals: Signals) -> Result<()> {
-        if !self.plan.foreground {
+        if self.plan.tenure != Tenure::Foreground {
             let_go_of_standard_error()?;
         }
         self.watch_keeper_and(signals)?;
@@ -132,17 +136,20 @@ impl Running {
     }
 
     fn open(&mut self, door: Door, socket: OwnedFd) -> Result<()> {
-        let desk = Arc::clone(&self.desk);
+        let (desk, service) = (Arc::clone(&self.desk), Arc::clone(&self.trees.service));
         match door {
             Door::ControlSocket => {
-                self.updates = Some(Updates::start(self.trees.service(), self.trees.update_due)?);
-                self.trees.watch_unsigned()?;
+                self.updates = Some(Updates::start(service, self.trees.update_due)?);
+                self.trees
+                    .packages
+                    .iter()
+                    .for_each(Packages::watch_unsigned);
                 self.watch_mounts()?;
                 let admit = move |listener: &UnixListener| desk.admit(listener.accept()?.0);
                 self.reception.listen(socket.into(), admit)?;
             }
             Door::ControlConnection => desk.admit(socket.into())?,
-            Door::Port => port::serve(&self.reception, socket.into(), self.trees.databases())?,
+            Door::Port => port::serve(&self.reception, socket.into(), service)?,
             Door::Discovery => port::serve_discovery(&self.reception, socket.into())?,
         }
         Ok(())

@@ -1,19 +1,28 @@
 //! Checking for a new catalog: after mounting, every hour, and when asked.
 
 use std::io;
+use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
-use crate::daemon::interim::Service;
 use crate::daemon::link::Start;
 use crate::database::Database;
 use crate::name::Platform;
+use crate::service::{Request, Response, Service};
 
-const INTERVAL: Duration = Duration::from_secs(60 * 60);
-/// The wait after a failure. It doubles with each further one: the network may not be up yet.
-const FIRST_RETRY: Duration = Duration::from_secs(60);
+const HOURLY: Pace = Pace {
+    interval: Duration::from_secs(60 * 60),
+    first_retry: Duration::from_secs(60),
+};
+
+#[derive(Clone, Copy)]
+struct Pace {
+    interval: Duration,
+    /// The wait after a failure, which then doubles. At boot the network may not be up yet.
+    first_retry: Duration,
+}
 
 /// The checks end when this is dropped.
 pub struct Updates(SyncSender<()>);
@@ -22,7 +31,10 @@ impl Updates {
     pub fn start(service: Arc<Service>, due: Duration) -> io::Result<Self> {
         let (ask, asked) = mpsc::sync_channel(1);
         let thread = thread::Builder::new().name("updates".into());
-        thread.spawn(move || keep_checking(&service, due, &asked))?;
+        thread.spawn(move || {
+            service.store().trim();
+            keep_checking(due, HOURLY, &asked, || update(&service));
+        })?;
         Ok(Self(ask))
     }
 
@@ -37,30 +49,94 @@ pub fn due_in(database: &Database, start: Start) -> Duration {
     let (catalog, host) = (&database.catalog, Platform::host());
     if start.is_first() {
         let is_stored = matches!(catalog.state(host), Ok(Some(_)));
-        return if is_stored { Duration::ZERO } else { INTERVAL };
+        return if is_stored {
+            Duration::ZERO
+        } else {
+            HOURLY.interval
+        };
     }
     let checked = catalog.last_check(host).succeeded.unwrap_or_default();
     let age = jiff::Timestamp::now().as_second().abs_diff(checked);
-    INTERVAL.saturating_sub(Duration::from_secs(age))
+    HOURLY.interval.saturating_sub(Duration::from_secs(age))
 }
 
-fn keep_checking(service: &Service, mut due: Duration, asked: &Receiver<()>) {
-    service.store().trim();
-    let mut retry = FIRST_RETRY;
+/// `check` tells whether it succeeded.
+fn keep_checking(
+    mut due: Duration,
+    pace: Pace,
+    asked: &Receiver<()>,
+    mut check: impl FnMut() -> bool,
+) {
+    let mut retry = pace.first_retry;
     while asked.recv_timeout(due) != Err(RecvTimeoutError::Disconnected) {
-        let databases = service.databases().iter();
-        let failures = databases
-            .filter(|database| !check(service, database))
-            .count();
-        (due, retry) = match failures {
-            0 => (INTERVAL, FIRST_RETRY),
-            _ => (retry, INTERVAL.min(retry * 2)),
+        (due, retry) = match check() {
+            true => (pace.interval, pace.first_retry),
+            false => (retry, pace.interval.min(retry * 2)),
         };
     }
 }
 
-fn check(_service: &Service, database: &Database) -> bool {
-    let result = database.catalog.update(Platform::host(), &database.remote);
-    (result.map_err(|error| log::warn!("cannot update {}: {error:#}", database.settings.name)))
-        .is_ok()
+fn update(service: &Service) -> bool {
+    if service.databases().is_empty() {
+        return true;
+    }
+    match service.execute(None, Request::Update, &mut |_| ControlFlow::Continue(())) {
+        Ok(Response::Updated(updated)) => {
+            for update in updated.catalogs.iter().filter(|it| it.changes.changed) {
+                log::info!(
+                    "{} is now at version {}",
+                    update.database,
+                    update.changes.version
+                );
+            }
+            updated.warnings.iter().for_each(|it| log::warn!("{it}"));
+            true
+        }
+        Ok(_) => true,
+        Err(error) => {
+            log::warn!("cannot update: {error:#}");
+            false
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SOON: Duration = Duration::from_millis(5);
+
+    fn three_checks(pace: Pace, succeed: bool) {
+        let (ask, asked) = mpsc::sync_channel::<()>(1);
+        let (checked, checks) = mpsc::channel();
+        thread::spawn(move || {
+            keep_checking(SOON, pace, &asked, || checked.send(()).is_ok() && succeed)
+        });
+        for _ in 0..3 {
+            checks.recv_timeout(Duration::from_secs(30)).unwrap();
+        }
+        drop(ask);
+    }
+
+    #[test]
+    fn checks_recur_without_being_asked() {
+        three_checks(
+            Pace {
+                interval: SOON,
+                ..HOURLY
+            },
+            true,
+        );
+    }
+
+    #[test]
+    fn a_failed_check_is_repeated_before_the_hour_is_over() {
+        three_checks(
+            Pace {
+                first_retry: SOON,
+                ..HOURLY
+            },
+            false,
+        );
+    }
 }

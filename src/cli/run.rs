@@ -1,0 +1,75 @@
+//! `run`.
+
+use std::env;
+use std::ffi::OsString;
+use std::io::ErrorKind;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use anyhow::{Context as _, Result, anyhow};
+use clap::{Args, ValueHint};
+
+use super::{Context, Exit, Usage, output};
+use crate::daemon::{Client, Stage};
+
+/// What a shell searches when there is no `PATH`.
+const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
+
+/// Run a command with packages on PATH and the tree at /pkg/main, without installing or root
+#[derive(Args)]
+#[command(after_help = "\
+Examples:
+  apkg run app-misc.hello -- hello
+  apkg run dev-lang.python.core dev-vcs.git.core -- bash
+  apkg run -- hello      # with the installed packages")]
+pub struct Run {
+    /// The packages [default: the installed ones]
+    #[arg(value_name = "NAME")]
+    names: Vec<String>,
+    #[arg(last = true, required = true, value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+impl Run {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let mut command = prepare(context, self.names, &self.command)?;
+        // The command takes this process's place, so its status, signals and terminal are ours.
+        let error = command.exec();
+        let program = command.get_program().display();
+        let (status, error) = match error.kind() {
+            ErrorKind::NotFound => (
+                127,
+                anyhow!("{program}: no such command\n  `apkg which {program}` finds its package"),
+            ),
+            _ => (126, anyhow!("{program}: {error}")),
+        };
+        output::complain(&error);
+        Err(Exit(status).into())
+    }
+}
+
+/// Moves this process, which must have only one thread, to where the packages can run.
+pub fn prepare(context: &Context, names: Vec<String>, words: &[OsString]) -> Result<Command> {
+    let Some((program, arguments)) = words.split_first() else {
+        return Err(Usage("a command must follow `--`".into()).into());
+    };
+    let options = &context.options;
+    let daemon = Client::connect(&options.data()?).map(Stage::with_daemon);
+    let stage = match daemon.transpose()?.flatten() {
+        Some(stage) => stage,
+        None => Stage::with_own_server(options.settings()?, super::daemon::verbosity(options))?,
+    };
+    let db = options.db.as_deref();
+    let environment = context.with_progress(|watch| stage.environment(db, names, watch))?;
+    stage.set(&environment)?;
+
+    let inherited = env::var_os("PATH").unwrap_or(DEFAULT_PATH.into());
+    let path = environment
+        .path
+        .into_iter()
+        .chain(env::split_paths(&inherited));
+    let mut command = Command::new(program);
+    command.env("PATH", env::join_paths(path).context("PATH")?);
+    command.args(arguments);
+    Ok(command)
+}

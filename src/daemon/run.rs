@@ -1,0 +1,168 @@
+//! Making this process a place where packages run: the tree at `/pkg`, with or without a daemon.
+
+use std::ops::ControlFlow;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail};
+
+use super::control::{Client, Description};
+use super::keeper::ServerProcess;
+use super::link::{Door, Report, Start};
+use super::locks::ServingLock;
+use super::plan::{Mount, Plan, Shows, Tenure};
+use super::program::Launch;
+use crate::format::ldso;
+use crate::fuse::Connection;
+use crate::mounts::{self, MountOptions, Site, table};
+use crate::sandbox::{Sandbox, place_of};
+use crate::service::{self, Environment, Progress, Request, Response};
+use crate::settings::Settings;
+
+/// The name by which packages of any database may refer to their own.
+const MAIN: &str = "main";
+
+/// This process in its own mount namespace, and a server whose mounts it can reach.
+pub struct Stage {
+    sandbox: Sandbox,
+    client: Client,
+    /// Each database's name, and where it is mounted.
+    databases: Vec<(String, PathBuf)>,
+}
+
+impl Stage {
+    /// `None` if the daemon has no package tree that this process can see.
+    ///
+    /// The process must have only one thread.
+    pub fn with_daemon(client: Client) -> Result<Option<Self>> {
+        let Description {
+            databases, sites, ..
+        } = client.describe()?;
+        let points = sites.iter().map(|site| site.shown_at().to_owned());
+        let databases: Vec<_> = databases.into_iter().zip(points).collect();
+        if databases.is_empty()
+            || !databases
+                .iter()
+                .all(|(_, point)| table::is_mount_point(point))
+        {
+            return Ok(None);
+        }
+        Ok(Some(Self {
+            sandbox: Sandbox::enter()?,
+            client,
+            databases,
+        }))
+    }
+
+    /// Starts a server that stays outside the namespace, and so ends when its last process does.
+    ///
+    /// The process must have only one thread.
+    pub fn with_own_server(settings: Settings, verbosity: Vec<String>) -> Result<Self> {
+        service::check_version(&settings.data)?;
+        let plan = private_plan(settings, verbosity)?;
+        let serving = ServingLock::take(&plan.settings.data)?;
+        let start = Start {
+            generation: 0,
+            afresh: false,
+        };
+        let mut server = ServerProcess::spawn(&plan.program, &plan, start, &[serving.as_fd()])?;
+        server.reap_parent()?;
+        await_step(&server)?;
+
+        let sandbox = Sandbox::enter()?;
+        let names: Vec<_> = (plan.settings.databases.iter())
+            .map(|db| &*db.name)
+            .collect();
+        sandbox.make_places(&with_main(&names))?;
+        let mut connections = Vec::new();
+        for site in plan.sites() {
+            let device = mounts::open_device()?;
+            mounts::mount_fuse(&device, &site.source, &site.point, site.options)
+                .with_context(|| format!("cannot mount {}", site.point.display()))?;
+            connections.push(Connection::accept(device)?);
+        }
+        let (ours, theirs) = UnixStream::pair()?;
+        server.hand_over(&connections, &[(Door::ControlConnection, theirs.as_fd())]);
+        await_step(&server)?;
+        Ok(Self {
+            sandbox,
+            client: Client::over(ours, &plan.settings.data),
+            databases: (names.iter())
+                .map(|&name| (name.into(), place_of(name)))
+                .collect(),
+        })
+    }
+
+    pub fn environment(
+        &self,
+        db: Option<&str>,
+        names: Vec<String>,
+        watch: &mut dyn FnMut(Progress) -> ControlFlow<()>,
+    ) -> Result<Environment> {
+        match self
+            .client
+            .execute(db, Request::Environment(names), watch)?
+        {
+            Response::Environment(environment) => Ok(environment),
+            _ => bail!("the daemon's answer does not fit; it may be another release"),
+        }
+    }
+
+    /// Puts the databases under `/pkg`, and the environment's libraries in the loader's cache.
+    pub fn set(self, environment: &Environment) -> Result<()> {
+        let names: Vec<_> = self.databases.iter().map(|(name, _)| &**name).collect();
+        let places = with_main(&names);
+        let mut cuttings = Vec::new();
+        for &place in &places {
+            let name = if names.contains(&place) {
+                place
+            } else {
+                &environment.database
+            };
+            let found = self.databases.iter().find(|(known, _)| known == name);
+            let (_, point) = found.with_context(|| format!("{name} is not mounted"))?;
+            cuttings.push((self.sandbox.cut(point)?, place));
+        }
+        self.sandbox.make_places(&places)?;
+        if !environment.ld_so_cache.is_empty() {
+            (self.sandbox).add_libraries(ldso::parse(&environment.ld_so_cache)?, MAIN)?;
+        }
+        (cuttings.iter()).try_for_each(|(cutting, place)| self.sandbox.plant(cutting, place))
+    }
+}
+
+fn with_main<'a>(names: &[&'a str]) -> Vec<&'a str> {
+    let others = names.iter().copied().filter(|&name| name != MAIN);
+    [MAIN].into_iter().chain(others).collect()
+}
+
+fn private_plan(settings: Settings, verbosity: Vec<String>) -> Result<Plan> {
+    let mounts = settings.databases.iter().map(|database| Mount {
+        site: Site {
+            point: place_of(&database.name),
+            source: "apkg".into(),
+            options: MountOptions::default(),
+            overlay: None,
+        },
+        shows: Shows::Database(database.name.clone()),
+    });
+    Ok(Plan {
+        mounts: mounts.collect(),
+        settings,
+        base: place_of(""),
+        port: None,
+        load_unsigned: false,
+        tenure: Tenure::Command,
+        program: Launch::as_started()?,
+        verbosity,
+    })
+}
+
+fn await_step(server: &ServerProcess) -> Result<()> {
+    match server.report() {
+        Some(Report::Failed(cause)) => bail!(cause),
+        Some(_) => Ok(()),
+        None => bail!("the server ended before it was ready"),
+    }
+}
