@@ -82,7 +82,7 @@ impl Drop for Display {
     }
 }
 
-fn bar(what: &str, bytes: Option<(u64, u64)>) -> ProgressBar {
+pub fn bar(what: &str, bytes: Option<(u64, u64)>) -> ProgressBar {
     let plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     let colour = if plain { "" } else { ".cyan" };
     let (bar, template) = match bytes {

@@ -4,9 +4,9 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 use clap::{Args, ValueHint};
-use indicatif::{HumanBytes, ProgressBar, ProgressStyle};
+use indicatif::{HumanBytes, ProgressBar};
 
-use super::{Context, options};
+use super::{Context, backend, options};
 use crate::name::Platform;
 use crate::publish::{Repository, mirror};
 use crate::remote::Remote;
@@ -41,9 +41,7 @@ impl Mirror {
         let database = settings.databases.first().context("no database is set")?;
         let bar = match out.quiet {
             true => ProgressBar::hidden(),
-            false => ProgressBar::no_length().with_style(ProgressStyle::with_template(
-                "{wide_bar} {bytes}/{total_bytes} {bytes_per_sec}",
-            )?),
+            false => backend::bar("packages", Some((0, 0))),
         };
         let mirror = mirror::Mirror {
             origin: &Remote::new(&[options::mirror(&self.url)?], settings.timeout)?,
