@@ -1,5 +1,6 @@
 //! Tests that run the built program on real mounts, one file for each topic.
 
+mod ahead;
 mod daemon;
 mod go_daemon;
 mod handover;

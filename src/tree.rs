@@ -88,14 +88,12 @@ pub struct Xattr {
     pub value: Vec<u8>,
 }
 
-/// The kernel's cache of file contents. Both calls do nothing for an inode that it does not know.
-///
-/// They wait for reads that are under way, so they must not be made while answering a request.
+/// The kernel's cache of file contents.
 pub trait PageCache: Send + Sync {
-    /// Stores a file's whole content.
+    /// Stores a file's whole content, if the kernel knows the inode.
+    ///
+    /// It waits for reads that are under way, so it must not be called while answering a request.
     fn fill(&self, ino: Ino, content: &[u8]);
-
-    fn empty(&self, ino: Ino);
 }
 
 /// Each request is tried with [`Wait::No`] first, on a thread that all readers share, and again

@@ -21,6 +21,7 @@ mod pack;
 mod publish;
 mod repo;
 mod run;
+mod trace;
 mod upkeep;
 
 use std::process::ExitCode;
@@ -59,6 +60,7 @@ enum Command {
     Inspect(inspect::Inspect),
     Keygen(keygen::Keygen),
     Pack(pack::Pack),
+    Trace(trace::Trace),
     Publish(publish::Publish),
     Pin(publish::Pin),
     Unpin(publish::Unpin),
@@ -96,6 +98,7 @@ impl Command {
             Self::Inspect(command) => command.run(context),
             Self::Keygen(command) => command.run(context),
             Self::Pack(command) => command.run(context),
+            Self::Trace(command) => command.run(context),
             Self::Publish(command) => command.run(context),
             Self::Pin(command) => command.run(context),
             Self::Unpin(command) => command.run(context),

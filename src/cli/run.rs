@@ -2,7 +2,7 @@
 
 use std::env;
 use std::ffi::OsString;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
@@ -32,34 +32,48 @@ pub struct Run {
 
 impl Run {
     pub fn run(self, context: &Context) -> Result<()> {
-        let mut command = prepare(context, self.names, &self.command)?;
+        let options = &context.options;
+        let daemon = Client::connect(&options.data()?).map(Stage::with_daemon);
+        let stage = match daemon.transpose()?.flatten() {
+            Some(stage) => stage,
+            None => Stage::with_own_server(
+                options.settings()?,
+                super::daemon::verbosity(options),
+                None,
+            )?,
+        };
+        let mut command = command_on(stage, context, self.names, &self.command)?;
         // The command takes this process's place, so its status, signals and terminal are ours.
         let error = command.exec();
-        let program = command.get_program().display();
-        let (status, error) = match error.kind() {
-            ErrorKind::NotFound => (
-                127,
-                anyhow!("{program}: no such command\n  `apkg which {program}` finds its package"),
-            ),
-            _ => (126, anyhow!("{program}: {error}")),
-        };
-        output::complain(&error);
-        Err(Exit(status).into())
+        Err(not_started(&command, error))
     }
 }
 
-/// Moves this process, which must have only one thread, to where the packages can run.
-pub fn prepare(context: &Context, names: Vec<String>, words: &[OsString]) -> Result<Command> {
+/// Says why, and gives the exit status that a shell would.
+pub fn not_started(command: &Command, error: io::Error) -> anyhow::Error {
+    let program = command.get_program().display();
+    let (status, error) = match error.kind() {
+        ErrorKind::NotFound => (
+            127,
+            anyhow!("{program}: no such command\n  `apkg which {program}` finds its package"),
+        ),
+        _ => (126, anyhow!("{program}: {error}")),
+    };
+    output::complain(&error);
+    Exit(status).into()
+}
+
+/// Sets the stage for the packages, and makes the command that runs on it.
+pub fn command_on(
+    stage: Stage,
+    context: &Context,
+    names: Vec<String>,
+    words: &[OsString],
+) -> Result<Command> {
     let Some((program, arguments)) = words.split_first() else {
         return Err(Usage("a command must follow `--`".into()).into());
     };
-    let options = &context.options;
-    let daemon = Client::connect(&options.data()?).map(Stage::with_daemon);
-    let stage = match daemon.transpose()?.flatten() {
-        Some(stage) => stage,
-        None => Stage::with_own_server(options.settings()?, super::daemon::verbosity(options))?,
-    };
-    let db = options.db.as_deref();
+    let db = context.options.db.as_deref();
     let environment = context.with_progress(|watch| stage.environment(db, names, watch))?;
     stage.set(&environment)?;
 

@@ -22,6 +22,7 @@ pub use control::Client;
 pub use control::fuzz;
 pub use layout::Layout;
 pub use logfile::LogFile;
+pub use plan::Recording;
 pub use run::Stage;
 pub use server::{be_guest, be_server};
 pub use start::{Startup, be_keeper};

@@ -25,6 +25,16 @@ pub struct Plan {
     pub program: Launch,
     /// The flags that set the log's level.
     pub verbosity: Vec<String>,
+    #[serde(default)]
+    pub recording: Option<Recording>,
+}
+
+/// For `apkg trace`: the reads of the package `name` are appended to `file`.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Recording {
+    pub database: Option<String>,
+    pub name: String,
+    pub file: PathBuf,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -7,11 +7,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
-use super::control::{Client, Description};
+use super::control::Client;
 use super::keeper::ServerProcess;
 use super::link::{Door, Report, Start};
 use super::locks::ServingLock;
-use super::plan::{Mount, Plan, Shows, Tenure};
+use super::plan::{Mount, Plan, Recording, Shows, Tenure};
 use super::program::Launch;
 use crate::format::ldso;
 use crate::fuse::Connection;
@@ -36,11 +36,7 @@ impl Stage {
     ///
     /// The process must have only one thread.
     pub fn with_daemon(client: Client) -> Result<Option<Self>> {
-        let Description {
-            databases, sites, ..
-        } = client.describe()?;
-        let points = sites.iter().map(|site| site.shown_at().to_owned());
-        let databases: Vec<_> = databases.into_iter().zip(points).collect();
+        let databases = client.describe()?.mount_points();
         if databases.is_empty()
             || !databases
                 .iter()
@@ -58,9 +54,13 @@ impl Stage {
     /// Starts a server that stays outside the namespace, and so ends when its last process does.
     ///
     /// The process must have only one thread.
-    pub fn with_own_server(settings: Settings, verbosity: Vec<String>) -> Result<Self> {
+    pub fn with_own_server(
+        settings: Settings,
+        verbosity: Vec<String>,
+        recording: Option<Recording>,
+    ) -> Result<Self> {
         service::check_version(&settings.data)?;
-        let plan = private_plan(settings, verbosity)?;
+        let plan = private_plan(settings, verbosity, recording)?;
         let serving = ServingLock::take(&plan.settings.data)?;
         let start = Start {
             generation: 0,
@@ -92,6 +92,22 @@ impl Stage {
                 .map(|&name| (name.into(), place_of(name)))
                 .collect(),
         })
+    }
+
+    /// Puts this stage's databases over their namesakes at these mount points.
+    pub fn cover(&self, others: &[(String, PathBuf)]) -> Result<()> {
+        let working_directory = std::env::current_dir();
+        for (name, point) in &self.databases {
+            for (_, other) in others
+                .iter()
+                .filter(|(other, at)| other == name && at != point && table::is_mount_point(at))
+            {
+                self.sandbox.plant(&self.sandbox.cut(point)?, other)?;
+            }
+        }
+        // It may lie in what was just covered.
+        _ = working_directory.and_then(std::env::set_current_dir);
+        Ok(())
     }
 
     pub fn environment(
@@ -128,7 +144,8 @@ impl Stage {
         if !environment.ld_so_cache.is_empty() {
             (self.sandbox).add_libraries(ldso::parse(&environment.ld_so_cache)?, MAIN)?;
         }
-        (cuttings.iter()).try_for_each(|(cutting, place)| self.sandbox.plant(cutting, place))
+        (cuttings.iter())
+            .try_for_each(|(cutting, place)| self.sandbox.plant(cutting, &place_of(place)))
     }
 }
 
@@ -137,7 +154,11 @@ fn with_main<'a>(names: &[&'a str]) -> Vec<&'a str> {
     [MAIN].into_iter().chain(others).collect()
 }
 
-fn private_plan(settings: Settings, verbosity: Vec<String>) -> Result<Plan> {
+fn private_plan(
+    settings: Settings,
+    verbosity: Vec<String>,
+    recording: Option<Recording>,
+) -> Result<Plan> {
     let mounts = settings.databases.iter().map(|database| Mount {
         site: Site {
             point: place_of(&database.name),
@@ -156,6 +177,7 @@ fn private_plan(settings: Settings, verbosity: Vec<String>) -> Result<Plan> {
         tenure: Tenure::Command,
         program: Launch::as_started()?,
         verbosity,
+        recording,
     })
 }
 

@@ -58,6 +58,7 @@ impl Startup {
         service::check_version(&self.settings.data)?;
         let (base, mounts) = self.layout.resolve(&self.settings)?;
         Ok(Plan {
+            recording: None,
             settings: self.settings,
             base,
             mounts,

@@ -9,8 +9,4 @@ impl PageCache for Notifier {
     fn fill(&self, ino: Ino, content: &[u8]) {
         _ = self.store(INodeNo(ino), 0, content);
     }
-
-    fn empty(&self, ino: Ino) {
-        _ = self.inval_inode(INodeNo(ino), 0, 0);
-    }
 }

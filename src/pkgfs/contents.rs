@@ -37,7 +37,7 @@ impl Contents {
         }
     }
 
-    pub fn name(&self) -> &FullName {
+    fn name(&self) -> &FullName {
         match &self.backing {
             Backing::Signed(package) => &package.name,
             Backing::Unsigned(unsigned) => &unsigned.name,

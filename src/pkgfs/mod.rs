@@ -21,7 +21,6 @@ use self::ahead::Ahead;
 use self::contents::{Backing, Contents, root_of};
 use self::ld_cache::LdCache;
 use self::ranges::{Owner, Ranges};
-use self::trace::Traces;
 use self::unsigned::Unsigned;
 use crate::catalog::CatalogError;
 use crate::database::{self, Database};
@@ -38,6 +37,7 @@ pub struct Options {
     pub unsigned: Option<PathBuf>,
     /// Whether the kernel holds inodes that an earlier server gave it.
     pub inherited: bool,
+    pub trace: Option<Trace>,
 }
 
 pub struct PackageTree {
@@ -46,7 +46,7 @@ pub struct PackageTree {
     ld_cache: LdCache,
     unsigned: Option<Unsigned>,
     ahead: Ahead,
-    traces: Traces,
+    trace: Option<Trace>,
     pages: OnceLock<Arc<dyn PageCache>>,
     inherited: bool,
     /// The kernel's references to packages' roots. It keeps one while anything below is in use.
@@ -70,7 +70,7 @@ impl PackageTree {
             ld_cache: LdCache::new(database.clone()),
             unsigned: options.unsigned.map(Unsigned::new),
             ahead: Ahead::default(),
-            traces: Traces::default(),
+            trace: options.trace,
             pages: OnceLock::new(),
             inherited: options.inherited,
             references: Mutex::default(),
@@ -94,17 +94,6 @@ impl PackageTree {
         Ok(retired
             .filter(|id| self.inherited || known.contains(id))
             .collect())
-    }
-
-    /// Starts to record the reads of the package whose range begins at `first_inode`.
-    pub fn trace(&self, first_inode: Ino) -> Result<Trace> {
-        match (
-            self.node(root_of(first_inode), Wait::Yes)?,
-            self.pages.get(),
-        ) {
-            (Node::Inside(contents), Some(pages)) => self.traces.start(contents, &**pages),
-            _ => Err(TreeError::WrongKind),
-        }
     }
 
     fn lookup_in_root(&self, name: &str, wait: Wait) -> Result<Option<Attr>> {
@@ -266,11 +255,13 @@ impl Tree for PackageTree {
             Node::Inside(contents) => {
                 let file = contents.inode(ino)?;
                 let bytes = offset..offset.saturating_add(len as u64);
-                let is_traced =
-                    wait == Wait::No && self.traces.note(contents.first_inode, file.number, &bytes);
-                // Every read comes with `Wait::No` first, so each is noted once.
-                if let (Some(pages), Wait::No, false) = (self.pages.get(), wait, is_traced) {
-                    self.ahead.note_read(&contents, &file, bytes, pages);
+                match (&self.trace, self.pages.get(), wait) {
+                    (Some(trace), ..) => trace.note(&contents, &file, bytes)?,
+                    // Every read comes with `Wait::No` first, so each is noted once.
+                    (None, Some(pages), Wait::No) => {
+                        self.ahead.note_read(&contents, &file, bytes, pages)
+                    }
+                    _ => {}
                 }
                 contents.named(contents.image().read(&file, offset, len, out))
             }

@@ -1,94 +1,64 @@
 //! Records what is read of one package, as a start-up profile for `pack --prefetch`.
+//!
+//! It needs a mount of its own: what the kernel has cached is read without a word to us.
 
 use std::collections::HashMap;
-use std::fmt::Write;
+use std::fs::File;
+use std::io::Write;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::{Arc, Weak};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 use super::contents::Contents;
-use crate::format::squashfs::Body;
-use crate::tree::{Ino, PageCache, Result};
+use crate::format::squashfs::Inode;
+use crate::tree::{Ino, Result, TreeError, Wait};
 
-/// Far more than the start of any program.
-const MAX_READS: usize = 1 << 18;
 const ESCAPED: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'#');
 
-type Reads = Mutex<Vec<(u32, Range<u64>)>>;
-
-/// The recordings under way, each with its package's first inode.
-#[derive(Default)]
-pub struct Traces(RwLock<Vec<(Ino, Weak<Reads>)>>);
-
-/// Records until it is dropped.
 pub struct Trace {
-    contents: Contents,
-    reads: Arc<Reads>,
-}
-
-impl Traces {
-    pub fn start(&self, contents: Contents, pages: &dyn PageCache) -> Result<Trace> {
-        let reads = Arc::default();
-        let mut traces = self.0.write();
-        traces.retain(|(_, reads)| reads.strong_count() > 0);
-        traces.push((contents.first_inode, Arc::downgrade(&reads)));
-        drop(traces);
-        // What the kernel has cached would be read without a word to us.
-        for step in contents.named(contents.image().walk())? {
-            let (_, inode) = contents.named(step)?;
-            if matches!(inode.body, Body::File(_)) {
-                pages.empty(contents.ino(inode.number));
-            }
-        }
-        Ok(Trace { contents, reads })
-    }
-
-    /// Tells whether the package is being traced.
-    pub fn note(&self, package: Ino, file: u32, bytes: &Range<u64>) -> bool {
-        let traces = self.0.read();
-        let recording = traces.iter().filter(|(traced, _)| *traced == package);
-        let mut is_traced = false;
-        for reads in recording.filter_map(|(_, reads)| reads.upgrade()) {
-            is_traced = true;
-            let mut reads = reads.lock();
-            let has_room = reads.len() < MAX_READS;
-            match reads.last_mut() {
-                Some((last, earlier)) if *last == file && earlier.end == bytes.start => {
-                    earlier.end = bytes.end
-                }
-                _ if has_room => reads.push((file, bytes.clone())),
-                _ => {}
-            }
-        }
-        is_traced
-    }
+    /// The package's first inode.
+    package: Ino,
+    out: File,
+    /// By inode number, escaped. Made at the first read.
+    paths: Mutex<HashMap<u32, String>>,
 }
 
 impl Trace {
-    /// One line for each read, in order: offset, length and path.
-    pub fn profile(&self) -> Result<String> {
-        let (contents, reads) = (&self.contents, self.reads.lock().clone());
-        let mut files: HashMap<_, _> = reads.iter().map(|&(number, _)| (number, None)).collect();
-        for step in contents.named(contents.image().walk())? {
-            let (path, inode) = contents.named(step)?;
-            if let Some(unnamed @ None) = files.get_mut(&inode.number) {
-                *unnamed = Some((path, inode.size()));
-            }
+    pub fn new(package: Ino, out: File) -> Self {
+        Self {
+            package,
+            out,
+            paths: Mutex::default(),
         }
-        let mut profile = format!(
-            "# What a run read of {}: offset, length, path\n",
-            contents.name()
-        );
-        for (number, bytes) in reads {
-            if let Some(Some((path, size))) = files.get(&number) {
-                let len = bytes.end.min(*size).saturating_sub(bytes.start);
-                let path = percent_encode(path.as_os_str().as_bytes(), ESCAPED);
-                let _ = writeln!(profile, "{} {len} {path}", bytes.start);
-            }
+    }
+
+    /// Writes a line of offset, length and path before the read is answered.
+    pub(super) fn note(&self, contents: &Contents, file: &Inode, read: Range<u64>) -> Result<()> {
+        if contents.first_inode != self.package {
+            return Ok(());
         }
-        Ok(profile)
+        // A read that is tried twice would be written twice.
+        if contents.wait == Wait::No {
+            return Err(TreeError::WouldBlock);
+        }
+        let mut paths = self.paths.lock();
+        if paths.is_empty() {
+            let walk = contents.named(contents.image().walk())?.map(|step| {
+                let (path, inode) = step?;
+                Ok((
+                    inode.number,
+                    percent_encode(path.as_os_str().as_bytes(), ESCAPED).to_string(),
+                ))
+            });
+            *paths = contents.named(walk.collect())?;
+        }
+        let len = read.end.min(file.size()).saturating_sub(read.start);
+        let Some(path) = paths.get(&file.number) else {
+            return Ok(());
+        };
+        let written = (&self.out).write_all(format!("{} {len} {path}\n", read.start).as_bytes());
+        written.map_err(|error| TreeError::Unavailable(format!("cannot write the trace: {error}")))
     }
 }

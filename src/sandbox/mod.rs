@@ -66,8 +66,7 @@ impl Sandbox {
             .context("cannot add the packages' libraries to /etc/ld.so.cache")
     }
 
-    pub fn plant(&self, cutting: &Cutting, database: &str) -> Result<()> {
-        let place = place_of(database);
+    pub fn plant(&self, cutting: &Cutting, place: &Path) -> Result<()> {
         let planted = place.canonicalize();
         (planted.and_then(|place| graft::attach(&cutting.0, rustix::fs::CWD, &place)))
             .with_context(|| format!("cannot mount {}", place.display()))

@@ -67,6 +67,14 @@ pub struct Description {
     pub server_pid: u32,
 }
 
+impl Description {
+    /// Each database's name, and where it shows.
+    pub fn mount_points(self) -> Vec<(String, PathBuf)> {
+        let points = self.sites.iter().map(|site| site.shown_at().to_owned());
+        self.databases.into_iter().zip(points).collect()
+    }
+}
+
 pub fn send(mut socket: impl Write, message: &impl Serialize) -> io::Result<()> {
     let mut line = serde_json::to_vec(message)?;
     line.push(b'\n');

@@ -1,7 +1,7 @@
 //! One database's mount, and keeping the names that it shows current.
 
 use std::collections::HashSet;
-use std::fs;
+use std::fs::{self, File};
 use std::mem::MaybeUninit;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
@@ -13,11 +13,12 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::retry_on_intr;
 
 use crate::daemon::link::Start;
+use crate::daemon::plan::Recording;
 use crate::database::Database;
-use crate::install::{self, Reporter};
+use crate::install::{self, Mode, Reporter};
 use crate::mounts::Site;
 use crate::name::Platform;
-use crate::pkgfs::{self, PackageTree};
+use crate::pkgfs::{self, PackageTree, Trace};
 use crate::service::{Request, Response, Service};
 
 pub struct Packages {
@@ -33,6 +34,7 @@ impl Packages {
         name: &str,
         site: &Site,
         unsigned: Option<PathBuf>,
+        recording: Option<&Recording>,
         start: Start,
     ) -> Result<Self> {
         let database = service.database(Some(name))?;
@@ -54,6 +56,7 @@ impl Packages {
         let options = pkgfs::Options {
             unsigned: unsigned.clone(),
             inherited: !start.is_first(),
+            trace: recording.map_or(Ok(None), |recording| trace(service, name, recording))?,
         };
         Ok(Self {
             name: name.to_owned(),
@@ -103,6 +106,23 @@ fn ensure_catalog(service: &Service, database: &Database) -> Result<()> {
             "{error:#}\n  the first mount needs the repository: check the network, --repo and --key"
         ),
     }
+}
+
+/// `None` if the recording is of another database than `name`.
+fn trace(service: &Service, name: &str, recording: &Recording) -> Result<Option<Trace>> {
+    let database = service.database(recording.database.as_deref())?;
+    if database.settings.name != name {
+        return Ok(None);
+    }
+    let unwatched = &mut |_| ControlFlow::Continue(());
+    let found = install::find(
+        database,
+        &recording.name,
+        Mode::Mounted,
+        &mut Reporter::new(unwatched),
+    )?;
+    let file = File::options().append(true).open(&recording.file)?;
+    Ok(Some(Trace::new(found.first_inode, file)))
 }
 
 fn on_change(folder: &Path, changed: impl Fn() + Send + 'static) -> Result<()> {

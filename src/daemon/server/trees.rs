@@ -54,8 +54,14 @@ impl Trees {
                 Shows::Database(name) => {
                     let unsigned = plan.load_unsigned && trees.packages.is_empty();
                     let unsigned = unsigned.then(|| data.join(UNSIGNED));
-                    let opened =
-                        Packages::open(&trees.service, name, &mount.site, unsigned, start)?;
+                    let opened = Packages::open(
+                        &trees.service,
+                        name,
+                        &mount.site,
+                        unsigned,
+                        plan.recording.as_ref(),
+                        start,
+                    )?;
                     trees.each.push((opened.tree.clone(), Content::Lasting));
                     trees.packages.push(Arc::new(opened));
                     continue;

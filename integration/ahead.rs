@@ -1,0 +1,164 @@
+//! Work done ahead of readers: wider requests, pushed pages and start-up profiles.
+
+use std::fs::{self, File};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::process::Command;
+use std::thread;
+
+use crate::support::{Mount, Repo, Scratch, Server, full, noise, run, wait_until};
+
+const NAME: &str = "core.sample.1";
+const MIB: usize = 1 << 20;
+
+fn ranges(server: &Server) -> Vec<Range<u64>> {
+    let requests = server.requests_for(".apkg").into_iter();
+    let mut ranges: Vec<_> = requests.map(|request| request.range.unwrap()).collect();
+    ranges.sort_by_key(|range| range.start);
+    ranges
+}
+
+fn served(files: impl IntoIterator<Item = (&'static str, Vec<u8>)>) -> (Server, Mount) {
+    let repo = Repo::new();
+    repo.add_files(NAME, files);
+    let server = repo.serve();
+    let mount = repo.client_of(&server).mount();
+    (server, mount)
+}
+
+/// Of sizes on both sides of a page and of a block.
+fn many_files(count: u64) -> Scratch {
+    let tree = Scratch::new();
+    for n in 0..count {
+        let len = [1, 700, 4095, 4096, 4097, 20_000, 131_072, 140_000][n as usize % 8];
+        tree.write(format!("{}/{n:04}", n / 100), noise(n, len));
+    }
+    tree
+}
+
+#[test]
+fn readers_side_by_side_request_each_block_once() {
+    let content = noise(1, 24 * MIB);
+    let (server, mount) = served([("large", content.clone())]);
+    let file = File::open(mount.path(NAME).join("large")).unwrap();
+    thread::scope(|scope| {
+        for start in (0..8).map(|reader| reader * 3 * MIB) {
+            let (file, content) = (&file, &content);
+            scope.spawn(move || {
+                let mut bytes = vec![0; content.len() - start];
+                file.read_exact_at(&mut bytes, start as u64).unwrap();
+                assert!(bytes == content[start..]);
+            });
+        }
+    });
+    let ranges = ranges(&server);
+    assert!(
+        ranges.windows(2).all(|pair| pair[0].end <= pair[1].start),
+        "{ranges:?}"
+    );
+}
+
+#[test]
+fn a_long_read_takes_far_fewer_requests_than_blocks() {
+    let content = noise(2, 32 * MIB);
+    let (server, mount) = served([("large", content.clone())]);
+    assert!(mount.read("core.sample/large") == content);
+    assert!(ranges(&server).len() < 50, "{:?}", ranges(&server));
+}
+
+#[test]
+fn a_scan_finds_files_in_the_page_cache_and_they_are_right() {
+    let (repo, tree) = (Repo::new(), many_files(400));
+    repo.add_tree(NAME, tree.path());
+    let client = repo.client();
+    client.apkg(["install", NAME]).success();
+    let mount = client.mount();
+    let directory = mount.path(NAME).join("1");
+    let mut files: Vec<_> = fs::read_dir(&directory)
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
+    files.sort();
+    for file in &files[..5] {
+        fs::read(file).unwrap();
+    }
+    wait_until("a file that nobody read is cached", || {
+        let resident = run(Command::new("fincore")
+            .args(["-nbo", "RES"])
+            .args(&files[5..20]))
+        .success();
+        resident.lines().iter().any(|bytes| bytes.trim() != "0")
+    });
+    run(Command::new("diff")
+        .arg("-r")
+        .arg(tree.path())
+        .arg(mount.path(full(NAME))))
+    .success();
+}
+
+/// The two files that the traced command reads, with 2 MiB of others between them.
+fn scattered() -> Scratch {
+    let tree = Scratch::new();
+    for (seed, name) in ["a used", "b", "c/100% used", "d"].into_iter().enumerate() {
+        tree.write(
+            name,
+            noise(seed as u64, if name.len() == 1 { 2 * MIB } else { 300_000 }),
+        );
+    }
+    tree
+}
+
+const READ_TWO: &str = r#"cd "$0"; cat "c/100% used" "a used" | wc -c"#;
+
+#[test]
+fn a_trace_lists_what_was_read_in_order_even_if_it_was_cached() {
+    let repo = Repo::new();
+    repo.add_tree(NAME, scattered().path());
+    let mount = repo.mount();
+    mount.read("core.sample/a used");
+    let root = mount.path(NAME).display().to_string();
+    let traced = mount
+        .apkg(["trace", "core.sample", "--", "sh", "-c", READ_TWO, &root])
+        .success()
+        .says("600000");
+    let mut paths: Vec<_> = traced
+        .lines()
+        .into_iter()
+        .map(|line| line.rsplit(' ').next().unwrap())
+        .collect();
+    paths.dedup();
+    assert_eq!(paths, ["c/100%25%20used", "a%20used"]);
+}
+
+#[test]
+fn a_profile_is_fetched_at_first_use_and_then_needs_no_network() {
+    let (repo, tree) = (Repo::new(), scattered());
+    repo.add_tree(NAME, tree.path());
+    let (tracer, root) = (repo.client(), format!("/pkg/main/{NAME}"));
+    let profile = tracer.home().arg("profile");
+    tracer
+        .apkg([
+            "trace", NAME, "--output", &profile, "--", "sh", "-c", READ_TWO, &root,
+        ])
+        .success()
+        .prints("600000");
+    repo.pack_with(
+        &full("core.sample.2"),
+        tree.path(),
+        &["--prefetch", &profile],
+    )
+    .success();
+    repo.publish().success();
+
+    let server = repo.serve();
+    let mount = repo.client_of(&server).mount();
+    assert!(!mount.exists("core.sample/absent"));
+    wait_until("the profile is on disk", || {
+        mount.status()["cache"]["cached"].as_u64() > Some(600_000)
+    });
+    assert!(ranges(&server).len() <= 4, "{:?}", ranges(&server));
+    assert!(server.bytes_sent() < MIB as u64);
+    server.stop();
+    assert!(mount.read("core.sample/a used") == noise(0, 300_000));
+    assert!(mount.read("core.sample/c/100% used") == noise(2, 300_000));
+}

@@ -1,0 +1,85 @@
+//! `apkg trace`.
+
+use std::ffi::OsString;
+use std::ops::ControlFlow;
+use std::os::unix::process::ExitStatusExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::{fs, io};
+
+use anyhow::{Context as _, Result};
+use clap::{Args, ValueHint};
+use signal_hook::consts::SIGINT;
+
+use super::backend::unexpected;
+use super::{Context, Exit, run};
+use crate::daemon::{Client, Recording, Stage};
+use crate::service::{Request, Response};
+
+/// Record what a command reads of a package, as a start-up profile for `pack --prefetch`
+///
+/// The command runs as under `apkg run`, on a new mount that also covers the daemon's. The exit
+/// status is the command's. Ctrl-C ends the command, and the profile is still written.
+#[derive(Args)]
+#[command(after_help = "\
+Example:
+  apkg trace dev-lang.python.core -- python3 -c 'import json' > python.profile")]
+pub struct Trace {
+    /// A full name, or its start up to a dot
+    name: String,
+    /// Write the profile here. Without this it is printed, and what the command prints goes to
+    /// standard error
+    #[arg(short, long, value_name = "FILE", value_hint = ValueHint::FilePath)]
+    output: Option<PathBuf>,
+    #[arg(last = true, required = true, value_hint = ValueHint::CommandWithArguments)]
+    command: Vec<OsString>,
+}
+
+impl Trace {
+    pub fn run(self, context: &Context) -> Result<()> {
+        let options = &context.options;
+        let (settings, covered) = match Client::connect(&options.data()?) {
+            Some(daemon) => {
+                match daemon.execute(None, Request::Settings, &mut |_| ControlFlow::Continue(()))? {
+                    Response::Settings(settings) => (settings, daemon.describe()?.mount_points()),
+                    _ => return Err(unexpected()),
+                }
+            }
+            None => (options.settings()?, Vec::new()),
+        };
+        let lines = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
+        let recording = Recording {
+            database: options.db.clone(),
+            name: self.name.clone(),
+            file: lines.path().to_owned(),
+        };
+        let stage =
+            Stage::with_own_server(settings, super::daemon::verbosity(options), Some(recording))?;
+        stage.cover(&covered)?;
+        let mut command = run::command_on(stage, context, vec![self.name.clone()], &self.command)?;
+        if self.output.is_none() {
+            command.stdout(io::stderr());
+        }
+        signal_hook::flag::register(SIGINT, Arc::default())?;
+        let status = command
+            .status()
+            .map_err(|error| run::not_started(&command, error))?;
+
+        let profile = fs::read_to_string(lines.path())?;
+        if profile.is_empty() {
+            log::warn!("the command read nothing of {}", self.name);
+        }
+        match &self.output {
+            Some(file) => fs::write(file, &profile)
+                .with_context(|| format!("cannot write {}", file.display()))?,
+            None if context.out.json => context
+                .out
+                .json(&serde_json::json!({ "profile": profile }))?,
+            None => context.out.bytes(profile.as_bytes())?,
+        }
+        match status.code().or(status.signal().map(|signal| 128 + signal)) {
+            Some(0) => Ok(()),
+            code => Err(Exit(code.unwrap_or(1) as u8).into()),
+        }
+    }
+}
