@@ -1,15 +1,17 @@
 //! An APKG on the local disk: sealing an image into one, and reading and checking one.
 
 use std::fs::File;
-use std::io::{self, Seek, Write};
+use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::{panic, thread};
 
 use anyhow::{Context, Result, ensure};
+use jiff::Timestamp;
 
 use crate::format::apdb::Record;
-use crate::format::apkg::{HEADER_LEN, Header};
+use crate::format::apkg::{self, HEADER_LEN, Header, MAX_TABLE};
 use crate::format::metadata::Metadata;
 use crate::format::signature;
 use crate::format::squashfs::{Image, Source, Superblock};
@@ -101,7 +103,7 @@ pub fn image_at(file: &File, start: u64) -> Result<Image> {
 }
 
 /// The hash table for a range of a file.
-pub fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Vec<u8>> {
+fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Vec<u8>> {
     let step = CHUNK.next_multiple_of(block_size as usize);
     let mut buffer = Vec::new();
     let mut table = Vec::new();
@@ -117,21 +119,53 @@ pub fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Ve
     Ok(table)
 }
 
-/// Writes a whole package, whose `header` was laid out for this metadata and table.
+/// Writes a package around `image`, and returns its id. `describe` gives the metadata for a hash
+/// table, at a length that does not depend on the hashes: the image is copied while it is hashed.
 pub fn seal(
-    mut out: &File,
-    header: &Header,
-    [metadata, table]: [&[u8]; 2],
-    mut image: &File,
+    out: &File,
+    image: &File,
+    created: Timestamp,
     key: &PrivateKey,
-) -> io::Result<u64> {
-    let signed = header.to_bytes();
-    let signature = signature::to_bytes(&key.sign(&signed));
-    let mut head = [&signed, metadata, table, &signature].concat();
-    head.resize(header.data_offset as usize, 0);
-    out.write_all(&head)?;
+    mut describe: impl FnMut(&[u8]) -> Result<Vec<u8>>,
+) -> Result<Digest> {
+    const TOO_LARGE: &str = "the image is over the limit of 256 GiB; split the package";
+
+    let len = image.metadata()?.len();
+    let block_size = apkg::block_size_for(len);
+    let table_len = len.div_ceil(block_size.into()) * size_of::<Digest>() as u64;
+    ensure!(table_len <= MAX_TABLE as u64, TOO_LARGE);
+    let mut lay_out = |table: &[u8]| -> Result<_> {
+        let metadata = describe(table)?;
+        let header = Header::new(created, &metadata, table, block_size).context(TOO_LARGE)?;
+        Ok((header, metadata))
+    };
+    let start = lay_out(&vec![0; table_len as usize])?.0.data_offset;
+    let (table, copied) = thread::scope(|scope| {
+        let copying = scope.spawn(|| copy_durably(image, out, start.into()));
+        (hash_blocks(image, 0..len, block_size), copying.join())
+    });
+    let copied = copied.unwrap_or_else(|cause| panic::resume_unwind(cause));
+    ensure!(
+        copied.context("cannot write the package")? == len,
+        "the image changed while it was read"
+    );
+
+    let table = table?;
+    let (header, metadata) = lay_out(&table)?;
+    let header = header.to_bytes();
+    let signature = signature::to_bytes(&key.sign(&header));
+    out.write_all_at(&[&header[..], &metadata, &table, &signature].concat(), 0)
+        .context("cannot write the package")?;
+    Ok(Digest::of(&header))
+}
+
+/// Syncing here keeps the wait for the disk out of the repository's lock.
+fn copy_durably(mut image: &File, mut out: &File, start: u64) -> io::Result<u64> {
     image.rewind()?;
-    Ok(head.len() as u64 + io::copy(&mut image, &mut out)?)
+    out.seek(SeekFrom::Start(start))?;
+    let len = io::copy(&mut image, &mut out)?;
+    out.sync_data()?;
+    Ok(len)
 }
 
 /// A header's limits bound the range's length.

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde_json::{Map, Value, json};
 
 use super::{Recipe, libraries};
-use crate::format::apkg::MAX_METADATA;
+use crate::format::apkg::{MAX_METADATA, block_size_for};
 use crate::format::metadata::command;
 use crate::format::squashfs::{Body, Inode};
 use crate::references::{Contents, Place};
@@ -28,16 +28,8 @@ pub struct About {
     pub license: Option<String>,
 }
 
-/// The image as the package file holds it.
-pub struct Data<'a> {
-    pub len: u64,
-    pub block_size: u32,
-    pub table: &'a [u8],
-    pub created: Timestamp,
-}
-
 #[derive(Serialize)]
-struct Document<'a> {
+pub struct Document<'a> {
     full_name: &'a str,
     os: &'a str,
     arch: &'a str,
@@ -50,7 +42,7 @@ struct Document<'a> {
     names: Vec<String>,
     size: u64,
     hash: Digest,
-    blocks: usize,
+    blocks: u64,
     block_size: u32,
     inodes: u32,
     created: (i64, i32),
@@ -65,7 +57,22 @@ struct Document<'a> {
     prefetch: Vec<(u64, u64)>,
 }
 
-pub fn metadata(recipe: &Recipe, contents: &Contents, data: &Data) -> Result<Vec<u8>> {
+impl Document<'_> {
+    /// The length is the same for any table.
+    pub fn bytes_for(&mut self, table: &[u8]) -> serde_json::Result<Vec<u8>> {
+        self.hash = Digest::of(table);
+        serde_json::to_vec(self)
+    }
+}
+
+/// `len` is the image file's, with any padding.
+pub fn document<'a>(
+    recipe: &'a Recipe,
+    contents: &Contents,
+    len: u64,
+    created: Timestamp,
+) -> Result<Document<'a>> {
+    let block_size = block_size_for(len);
     let sections: Vec<_> = recipe.name.without_platform().split('.').collect();
     let (first_three, rest) = sections.split_at(sections.len().min(3));
     let subcat = sections.get(2).copied();
@@ -81,29 +88,27 @@ pub fn metadata(recipe: &Recipe, contents: &Contents, data: &Data) -> Result<Vec
         names: (3..=sections.len())
             .filter_map(|len| Some(sections.get(..len)?.join(".")))
             .collect(),
-        size: data.len,
-        hash: Digest::of(data.table),
-        blocks: data.table.len() / size_of::<Digest>(),
-        block_size: data.block_size,
+        size: len,
+        hash: Digest::of(&[]),
+        blocks: len.div_ceil(block_size.into()),
+        block_size,
         inodes: contents.image.superblock().inode_count,
-        created: (data.created.as_second(), data.created.subsec_nanosecond()),
+        created: (created.as_second(), created.subsec_nanosecond()),
         provides: provides(contents, subcat.unwrap_or_default())?,
         ld_so_cache: libraries::for_image(contents)?.map(|cache| STANDARD.encode(cache)),
         virtual_groups: virtual_groups(contents)?,
         about: &recipe.about,
         prefetch: recipe.profile.ranges(contents)?,
     };
-    let mut bytes = serde_json::to_vec(&document)?;
-    if bytes.len() > MAX_METADATA {
+    if document.bytes_for(&[])?.len() > MAX_METADATA {
         document.provides.retain(|path, _| command(path).is_some());
-        bytes = serde_json::to_vec(&document)?;
         ensure!(
-            bytes.len() <= MAX_METADATA,
+            document.bytes_for(&[])?.len() <= MAX_METADATA,
             "its commands, libraries and description make its metadata larger than the limit of 1 MiB; split the package"
         );
         log::warn!("the metadata lists only commands: the other files would take it over 1 MiB");
     }
-    Ok(bytes)
+    Ok(document)
 }
 
 /// Commands always; libraries, build files and manual pages if the name's third section says so.

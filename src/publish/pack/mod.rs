@@ -28,7 +28,6 @@ use super::decisions::Decisions;
 use super::package_file;
 use super::repository::{Repository, create_directory, package_path};
 use crate::atomic::Draft;
-use crate::format::apkg::{self, Header};
 use crate::name::FullName;
 use crate::references::Contents;
 use crate::trust::{Digest, PrivateKey};
@@ -61,8 +60,8 @@ pub fn pack(recipe: &Recipe, repository: &Repository, key: &PrivateKey) -> Resul
     let scratch = Scratch::new(&repository.packages())?;
     let image =
         source::image(kind, recipe, &repository.database, &scratch).with_context(cannot_pack)?;
-    let (draft, id, size) =
-        wrap(&image, recipe, repository, key, &scratch).with_context(cannot_pack)?;
+    let (draft, id) = wrap(&image, recipe, repository, key, &scratch).with_context(cannot_pack)?;
+    let size = draft.file().metadata()?.len();
     let path = place(draft, name, &id, repository)?;
     Ok(Packed {
         name: name.clone(),
@@ -72,14 +71,14 @@ pub fn pack(recipe: &Recipe, repository: &Repository, key: &PrivateKey) -> Resul
     })
 }
 
-/// Describes, hashes and signs an image. Returns the package's file, id and size.
+/// Describes, hashes and signs an image. Returns the package's file and id.
 fn wrap(
     file: &File,
     recipe: &Recipe,
     repository: &Repository,
     key: &PrivateKey,
     scratch: &Scratch,
-) -> Result<(Draft, Digest, u64)> {
+) -> Result<(Draft, Digest)> {
     let len = file.metadata()?.len();
     let image = package_file::image_at(file, 0)?;
     let contents = Contents::new(&image, &repository.database, &recipe.name);
@@ -89,24 +88,12 @@ fn wrap(
         Some(seconds) => Timestamp::from_second(seconds.into())?,
         None => Timestamp::now(),
     };
-    let block_size = apkg::block_size_for(len);
-    let table = package_file::hash_blocks(file, 0..len, block_size)?;
-    let data = describe::Data {
-        len,
-        block_size,
-        table: &table,
-        created,
-    };
-    let metadata = describe::metadata(recipe, &contents, &data)?;
-    let header = Header::new(created, &metadata, &table, block_size)
-        .context("the image is over the limit of 256 GiB; split the package")?;
-
+    let mut document = describe::document(recipe, &contents, len, created)?;
     let draft = Draft::new(scratch.path())?;
-    let size = package_file::seal(draft.file(), &header, [&metadata, &table], file, key)
-        .context("cannot write the package")?;
-    // Here, so that other publishers need not wait for the disk.
-    draft.file().sync_all()?;
-    Ok((draft, Digest::of(&header.to_bytes()), size))
+    let id = package_file::seal(draft.file(), file, created, key, |table| {
+        Ok(document.bytes_for(table)?)
+    })?;
+    Ok((draft, id))
 }
 
 /// Moves a package to its path, as the build of its name that the next release takes.
