@@ -78,7 +78,7 @@ impl Exports {
 fn children(contents: &Contents<'_>, folder: &Path) -> Result<Vec<(OsString, bool)>, ImageError> {
     let image = contents.image;
     match contents.locate(folder)? {
-        Place::Inside(inode, _) if inode.is_directory() => (image.entries(&inode)?)
+        Place::Inside(inode) if inode.is_directory() => (image.entries(&inode)?)
             .map(|entry| {
                 let entry = entry?;
                 let is_directory = image.inode_of(&entry)?.is_directory();

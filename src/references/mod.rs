@@ -166,19 +166,15 @@ impl Scan<'_> {
         library: &OsStr,
         search: &[PathBuf],
     ) -> Result<Option<Vec<Outside>>, ImageError> {
-        let mut outside = Vec::new();
+        let (image, mut outside) = (self.contents.image, Vec::new());
         for directory in search {
             match self.contents.locate(directory)? {
                 Place::Outside(place) => outside.push(place),
-                Place::Inside(inode, _) if inode.is_directory() => {
-                    if self
-                        .contents
-                        .image
-                        .lookup(&inode, library.as_bytes())?
-                        .is_some()
-                    {
-                        return Ok(None);
-                    }
+                Place::Inside(inode)
+                    if inode.is_directory()
+                        && image.lookup(&inode, library.as_bytes())?.is_some() =>
+                {
+                    return Ok(None);
                 }
                 _ => {}
             }
@@ -196,7 +192,7 @@ impl Scan<'_> {
 
     fn note(&mut self, place: Place, target: &Path, from: &Path) {
         match place {
-            Place::Inside(..) => {}
+            Place::Inside(_) => {}
             Place::Missing => self.add(Need::Missing(target.to_owned()), from),
             Place::Outside(Outside::Package(package)) => self.add(Need::Package(package), from),
             Place::Outside(Outside::System(path)) => self.add(Need::System(path), from),

@@ -43,8 +43,7 @@ pub enum Outside {
 
 #[derive(Clone, Debug)]
 pub enum Place {
-    /// What is there, and its path below the package's root, free of symlinks.
-    Inside(Inode, PathBuf),
+    Inside(Inode),
     /// The path stays in the package, and nothing is there.
     Missing,
     Outside(Outside),
@@ -112,9 +111,11 @@ impl<'a> Contents<'a> {
                 },
             }
         }
-        Ok(match (trail.pop(), at.strip_prefix(&self.root)) {
-            (Some(inode), Ok(within)) => Place::Inside(inode, within.to_owned()),
-            _ => Place::Outside(PackagePath::of(&at).map_or(Outside::System(at), Outside::Package)),
+        Ok(match trail.pop() {
+            Some(inode) => Place::Inside(inode),
+            None => {
+                Place::Outside(PackagePath::of(&at).map_or(Outside::System(at), Outside::Package))
+            }
         })
     }
 }

@@ -184,7 +184,7 @@ fn virtual_groups(contents: &Contents) -> Result<Map<String, Value>> {
 /// A directory's entries, as far as JSON can name them. None if there is no such directory.
 fn list(contents: &Contents, directory: &str) -> Result<Vec<(String, Inode)>> {
     let mut found = Vec::new();
-    if let Place::Inside(directory, _) = contents.locate(directory.as_ref())?
+    if let Place::Inside(directory) = contents.locate(directory.as_ref())?
         && directory.is_directory()
     {
         for entry in contents.image.entries(&directory)? {

@@ -53,7 +53,7 @@ pub fn for_directory(tree: &Path, root: &Path) -> Result<Option<Vec<u8>>> {
 /// The image's own cache, or else one made for it, which then stands only in the metadata.
 pub fn for_image(contents: &Contents) -> Result<Option<Vec<u8>>> {
     let image = contents.image;
-    if let Place::Inside(inode, _) = contents.locate(CACHE_FILE.as_ref())? {
+    if let Place::Inside(inode) = contents.locate(CACHE_FILE.as_ref())? {
         let mut cache = Vec::new();
         ensure!(
             inode.size() <= MAX_METADATA as u64,

@@ -68,10 +68,10 @@ impl Profile {
         let (mut extents, mut gone) = (Vec::new(), Vec::new());
         for Use { offset, len, path } in &self.0 {
             match contents.locate(path)? {
-                Place::Inside(inode, _) if matches!(inode.body, Body::File(_)) => {
+                Place::Inside(inode) if matches!(inode.body, Body::File(_)) => {
                     extents.extend(contents.image.extents(&inode, *offset, *len)?);
                 }
-                Place::Inside(..) => {}
+                Place::Inside(_) => {}
                 _ => gone.push(path),
             }
         }

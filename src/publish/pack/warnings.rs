@@ -101,7 +101,7 @@ pub fn warn(contents: &Contents, name: &FullName, repository: &Repository) -> Re
 }
 
 fn is_program(contents: &Contents, path: &Path) -> bool {
-    matches!(contents.locate(path), Ok(Place::Inside(..)))
+    matches!(contents.locate(path), Ok(Place::Inside(_)))
 }
 
 /// A new package, and the files that are already in its repository.
