@@ -303,7 +303,7 @@ fn the_daemon_and_its_libraries_can_come_from_its_own_mount() {
     client
         .sh(
             r#"mkdir -p tree/bin tree/lib; cp "$APKG" tree/bin/apkg; strip tree/bin/apkg
-            cp $(ldd "$APKG" | awk '/libgcc_s|libm\./ { print $3 }') tree/lib
+            cp $(ldd "$APKG" | grep -o '/[^ ]*') tree/lib
             ln -s "$APKG" current"#,
         )
         .success();
@@ -316,13 +316,21 @@ fn the_daemon_and_its_libraries_can_come_from_its_own_mount() {
         .sh("ln -sf pkg/main/sys.apkg.core/bin/apkg current")
         .success();
 
-    for with in [Signal::USR2, Signal::KILL, Signal::KILL, Signal::USR2] {
-        let old = mount.server_pid();
-        signal(old, with);
-        await_successor(&mount, old);
+    let take_over = |with, copied: &str| {
+        replace_server(&mount, with);
         let maps = fs::read_to_string(format!("/proc/{}/maps", mount.server_pid())).unwrap();
-        assert!(maps.contains("data/program/apkg") && maps.contains("data/program/libgcc_s"));
+        assert!(maps.contains(&format!("data/program/{copied}")), "{maps}");
         assert!(!maps.contains("pkg/main"), "{maps}");
         assert!(mount.exists("core.foobar/name"));
-    }
+    };
+    take_over(Signal::USR2, "apkg");
+    take_over(Signal::KILL, "libc.so");
+
+    // As on a system that runs from the mount, where the loader lies there too.
+    let script = r#"rm current; package=$HOME/pkg/main/sys.apkg.core
+        printf '#!/bin/sh\nexec %s %s "$@"\n' "$package"/lib/ld-* "$package/bin/apkg" >current
+        chmod +x current"#;
+    client.sh(script).success();
+    take_over(Signal::USR2, "ld-");
+    take_over(Signal::KILL, "ld-");
 }

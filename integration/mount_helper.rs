@@ -22,7 +22,7 @@ fn with_helper(repo: &Repo, script: &str) -> Run {
     let helper = concat!(env!("CARGO_MANIFEST_DIR"), "/mount-helper");
     let client = repo.client().without("APKG_REPO").without("APKG_KEY");
     client.isolated(&format!(
-        "mount -t overlay overlay -o 'lowerdir={helper}':$(realpath /sbin) /sbin
+        "mount -t overlay overlay -o 'lowerdir={helper}':$HOME/bin:$(realpath /sbin) /sbin
         [ ! -d /run/mount ] || mount -t tmpfs tmpfs /run/mount
         repo='{}' options=key={},data=$HOME/helper-data
         mkdir mnt

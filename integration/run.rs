@@ -136,8 +136,11 @@ fn the_system_stays_as_it_is_inside_and_outside() {
         let look = "ls / | grep -vx pkg; ls /dev/null /proc/self/status; readlink -f /bin/sh";
         assert_eq!(sh(client, look).success().stdout, client.sh(look).stdout);
         // No child that the command did not start, and no descriptor that it did not open.
-        let own = "cat /proc/$$/task/$$/children | wc -w; ls /proc/$$/fd";
-        assert_eq!(sh(client, own).success().stdout, client.sh(own).stdout);
+        let own = "read -r children </proc/$$/task/$$/children; echo $children; ls /proc/$$/fd";
+        assert_eq!(
+            sh(client, own).success().stdout,
+            run(client.program("sh").args(["-c", own])).stdout
+        );
         assert_eq!(Path::new("/pkg").exists(), had_pkg);
     });
 }

@@ -1,5 +1,6 @@
 //! `mount` and `unmount`.
 
+use std::io::IsTerminal;
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -98,10 +99,17 @@ impl Mount {
         };
         if self.foreground {
             logger::keep_in(log);
-            startup.in_foreground()
-        } else {
-            startup.in_background()
+            return startup.in_foreground();
         }
+        let (base, browsable) = (startup.layout.base.clone(), startup.layout.builtin_views);
+        context.with_progress(|watch| startup.in_background(watch))?;
+        if browsable && !self.direct && std::io::stderr().is_terminal() {
+            let base = base.display();
+            context.out.note(format_args!(
+                "Mounted at {base}. Find packages with `apkg search WORD`, or browse {base}/eix."
+            ));
+        }
+        Ok(())
     }
 }
 

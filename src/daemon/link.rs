@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use super::plan::Plan;
 use super::program::Launch;
+use crate::service::Progress;
 
 const MAX_MESSAGE: usize = 192 << 10;
 const MAX_DESCRIPTORS: usize = 4;
@@ -66,6 +67,8 @@ pub enum Door {
 pub enum Report {
     /// The program lies on a mount. Start this copy instead.
     Moved(Launch),
+    /// Of fetching a first catalog.
+    Progress(Progress),
     Prepared,
     /// With the way to start this program again while no mount answers.
     Ready(Launch),
@@ -78,6 +81,14 @@ pub enum Report {
     Detached,
     /// The daemon's work is over.
     Stop,
+}
+
+/// From the keeper to the `apkg mount` that waits for it.
+#[derive(Serialize, Deserialize)]
+pub enum News {
+    Progress(Progress),
+    Mounted,
+    Failed(String),
 }
 
 pub struct Link(OwnedFd);

@@ -16,7 +16,11 @@ use crate::mounts::{self, MappedFile, Site, table};
 /// In the data directory: copies of those files of the program that lie on a mount.
 const COPIES: &str = "program";
 
+const THIS_PROCESS: &str = "/proc/self";
 const RUNNING_PROGRAM: &str = "/proc/self/exe";
+
+/// A daemon works from `/`, where a relative path in these would mean another file.
+const PATH_VARIABLES: [&str; 3] = ["SSL_CERT_FILE", "SSL_CERT_DIR", "TMPDIR"];
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Launch {
@@ -27,6 +31,9 @@ pub struct Launch {
     loader: Option<PathBuf>,
     /// What relative paths start from: the loader cannot be given a library's path with a space.
     directory: PathBuf,
+    /// Those of [`PATH_VARIABLES`] that are set.
+    #[serde(default)]
+    variables: Vec<(String, PathBuf)>,
 }
 
 /// Where this process's code lies.
@@ -41,7 +48,11 @@ impl Launch {
     pub fn as_started() -> Result<Self> {
         let given = Path::new(OsStr::from_bytes(rustix::param::linux_execfn().to_bytes()));
         let given = path::absolute(given).unwrap_or_default();
-        let running = std::env::current_exe().context("cannot find apkg's own program")?;
+        let mut mapped = mounts::mapped_files(Path::new(THIS_PROCESS))?.into_iter();
+        let running = mapped
+            .find(is_program)
+            .context("cannot find apkg's own program")?
+            .path;
         let lasting = !given.starts_with("/proc") && !given.starts_with("/dev/fd");
         let same = fs::canonicalize(&given).is_ok_and(|found| found == running);
         Ok(Self::plain(if lasting && same { given } else { running }))
@@ -53,6 +64,10 @@ impl Launch {
             libraries: Vec::new(),
             loader: None,
             directory: "/".into(),
+            variables: PATH_VARIABLES
+                .into_iter()
+                .filter_map(made_absolute)
+                .collect(),
         }
     }
 
@@ -80,7 +95,9 @@ impl Launch {
             command.env("LD_PRELOAD", libraries.join(OsStr::new(":")));
             command.env_remove("LD_LIBRARY_PATH");
         }
-        command.current_dir(&self.directory);
+        command
+            .envs(self.variables.clone())
+            .current_dir(&self.directory);
         command
     }
 }
@@ -93,10 +110,9 @@ pub fn footing(data: &Path, sites: &[&Site]) -> Result<Footing> {
         sites.iter().any(|site| site.covers(&file.path))
             || (table.iter()).any(|mount| mount.is_apkg() && mount.device == file.device)
     };
-    let own_code = footing as *const () as u64;
     let mut launch = Launch::plain(RUNNING_PROGRAM.into());
     let mut copied = false;
-    for file in mounts::mapped_files(Path::new("/proc/self"))? {
+    for file in mounts::mapped_files(Path::new(THIS_PROCESS))? {
         let (true, Some(name)) = (file.executable, file.path.file_name()) else {
             continue;
         };
@@ -108,7 +124,7 @@ pub fn footing(data: &Path, sites: &[&Site]) -> Result<Footing> {
             copied = true;
         }
         let is_copy = path.starts_with(&copies);
-        if file.addresses.contains(&own_code) {
+        if is_program(&file) {
             launch.program = path;
         } else if name.as_bytes().starts_with(b"ld-") {
             launch.loader = is_copy.then_some(path);
@@ -123,6 +139,16 @@ pub fn footing(data: &Path, sites: &[&Site]) -> Result<Footing> {
         true => Footing::Copied(launch),
         false => Footing::Firm(launch),
     })
+}
+
+/// `/proc/self/exe` does not tell: it is the loader if that was what was executed.
+fn is_program(file: &MappedFile) -> bool {
+    file.addresses.contains(&(is_program as *const () as u64))
+}
+
+fn made_absolute(variable: &str) -> Option<(String, PathBuf)> {
+    let path = path::absolute(std::env::var(variable).ok()?).ok()?;
+    path.to_str().is_some().then(|| (variable.to_owned(), path))
 }
 
 /// An earlier copy may be running, so it is replaced and not overwritten.

@@ -1,13 +1,12 @@
 //! Making this process a place where packages run: the tree at `/pkg`, with or without a daemon.
 
-use std::ops::ControlFlow;
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail};
 
-use super::control::Client;
+use super::control::{Client, Watch};
 use super::keeper::ServerProcess;
 use super::link::{Door, Report, Start};
 use super::locks::ServingLock;
@@ -17,7 +16,7 @@ use crate::format::ldso;
 use crate::fuse::Connection;
 use crate::mounts::{self, MountOptions, Site, table};
 use crate::sandbox::{Sandbox, place_of};
-use crate::service::{self, Environment, Progress, Request, Response};
+use crate::service::{self, Environment, Request, Response};
 use crate::settings::Settings;
 
 /// The name by which packages of any database may refer to their own.
@@ -114,7 +113,7 @@ impl Stage {
         &self,
         db: Option<&str>,
         names: Vec<String>,
-        watch: &mut dyn FnMut(Progress) -> ControlFlow<()>,
+        watch: Watch<'_>,
     ) -> Result<Environment> {
         match self
             .client
@@ -182,9 +181,13 @@ fn private_plan(
 }
 
 fn await_step(server: &ServerProcess) -> Result<()> {
-    match server.report() {
-        Some(Report::Failed(cause)) => bail!(cause),
-        Some(_) => Ok(()),
-        None => bail!("the server ended before it was ready"),
+    loop {
+        match server.report() {
+            // Showing it would take a thread.
+            Some(Report::Progress(_)) => {}
+            Some(Report::Failed(cause)) => bail!(cause),
+            Some(_) => return Ok(()),
+            None => bail!("the server ended before it was ready"),
+        }
     }
 }

@@ -4,11 +4,12 @@ use std::net::SocketAddr;
 use std::process::Stdio;
 use std::sync::Arc;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 
+use super::control::Watch;
 use super::keeper;
 use super::layout::Layout;
-use super::link::Link;
+use super::link::{Link, News};
 use super::logfile::LogFile;
 use super::plan::{Plan, Tenure};
 use super::program::Launch;
@@ -32,7 +33,7 @@ impl Startup {
     }
 
     /// Returns when the mounts answer.
-    pub fn in_background(self) -> Result<()> {
+    pub fn in_background(self, watch: Watch<'_>) -> Result<()> {
         let plan = self.plan(Tenure::Background)?;
         let (link, theirs) = Link::pair()?;
         link.send(&plan, &[])?;
@@ -40,17 +41,20 @@ impl Startup {
         let keeper = command.stdin(theirs).stdout(Stdio::null()).spawn();
         let mut keeper = keeper.context("cannot start the daemon")?;
         drop(command);
-        match link.receive::<Result<(), String>>()? {
-            Some((Ok(()), _)) => Ok(()),
-            Some((Err(cause), _)) => {
-                keeper.wait()?;
-                Err(anyhow!(cause))
+        loop {
+            match link.receive()?.map(|(news, _)| news) {
+                Some(News::Progress(progress)) => _ = watch(progress),
+                Some(News::Mounted) => return Ok(()),
+                Some(News::Failed(cause)) => {
+                    _ = keeper.wait();
+                    bail!(cause);
+                }
+                None => bail!(
+                    "the daemon ended before it was ready ({})\n  see {}",
+                    keeper.wait()?,
+                    LogFile::of(&plan.settings.data).path().display()
+                ),
             }
-            None => bail!(
-                "the daemon ended before it was ready ({})\n  see {}",
-                keeper.wait()?,
-                LogFile::of(&plan.settings.data).path().display()
-            ),
         }
     }
 
@@ -81,8 +85,8 @@ pub fn be_keeper() -> Result<()> {
     let Err(error) = keeper::run(plan, Some(Arc::clone(&caller))) else {
         return Ok(());
     };
-    // Whoever hears of it last reports it: the caller if it still waits, or else the log.
-    if (caller.send(&Err::<(), _>(format!("{error:#}")), &[])).is_err() {
+    // The caller reports it if it still waits.
+    if (caller.send(&News::Failed(format!("{error:#}")), &[])).is_err() {
         log::error!("{error:#}");
     }
     Ok(())

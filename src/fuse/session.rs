@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::thread;
 use std::time::Instant;
 
-use fuser::{INodeNo, Notifier, SessionACL};
+use fuser::SessionACL;
 
 use super::Connection;
 use super::exit::Exit;
@@ -19,9 +19,7 @@ use crate::tree::Tree;
 
 const MAX_THREADS: usize = 8;
 
-#[derive(Clone)]
 pub struct Session {
-    notifier: Notifier,
     pool: Arc<Pool>,
     exit: Arc<Exit>,
 }
@@ -43,23 +41,11 @@ impl Session {
         let (pool, exit) = (Arc::<Pool>::default(), Arc::new(Exit::new(threads)));
         let requests = Requests::new(tree.clone(), content, Arc::clone(&pool), Arc::clone(&exit));
         let session = shake_hands(connection, requests, threads)?;
-        let notifier = session.notifier();
-        tree.attach(Arc::new(notifier.clone()));
+        tree.attach(Arc::new(session.notifier()));
         thread::Builder::new()
             .name("session".into())
             .spawn(move || ended(session.run()))?;
-        Ok(Self {
-            notifier,
-            pool,
-            exit,
-        })
-    }
-
-    /// Makes the kernel forget the root's attributes and listing.
-    pub fn refresh_root(&self) {
-        if let Err(error) = self.notifier.inval_inode(INodeNo::ROOT, 0, 0) {
-            log::debug!("cannot refresh a mount's root: {error}");
-        }
+        Ok(Self { pool, exit })
     }
 
     /// Waits until no request waits for the network. False if the deadline came first.

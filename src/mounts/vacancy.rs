@@ -58,7 +58,7 @@ pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
         true => mount.point.clone(),
         false => super::Overlay::beneath(&mount.point),
     };
-    thread::Builder::new().spawn(move || answer.send(rustix::fs::statfs(&probed)))?;
+    thread::Builder::new().spawn(move || answer.send(rustix::fs::statfs(&probed).map(drop)))?;
     let answer = answered.recv_timeout(PROBE_LIMIT);
     let dead = matches!(answer, Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)));
     if dead {

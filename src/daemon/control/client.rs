@@ -19,13 +19,14 @@ use crate::service::{Progress, Request, Response};
 use crate::sys;
 
 /// How long a daemon may take to turn to a question. It may be between two servers.
-const ACCEPT_LIMIT: Duration = Duration::from_secs(60);
+const ACCEPT_LIMIT: Duration = Duration::from_secs(30);
 const PAUSE_BEFORE_REPEAT: Duration = Duration::from_millis(20);
 
 pub const OTHER_RELEASE: &str = "the daemon and this command are different releases of apkg\n  \
     send the daemon SIGUSR2 to make it take over with the installed program";
 
-type Watcher<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
+/// Hears how the work goes, and can cancel it.
+pub type Watch<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
 pub struct Client {
     data: PathBuf,
@@ -60,7 +61,7 @@ impl Client {
         &self,
         db: Option<&str>,
         request: Request,
-        watch: Watcher<'_>,
+        watch: Watch<'_>,
     ) -> Result<Response> {
         let db = db.map(str::to_owned);
         match self.ask(&Question::Execute { db, request }, watch)? {
@@ -92,7 +93,7 @@ impl Client {
         }
     }
 
-    fn ask(&self, question: &Question, watch: Watcher<'_>) -> Result<Answer> {
+    fn ask(&self, question: &Question, watch: Watch<'_>) -> Result<Answer> {
         let mut line = Vec::new();
         protocol::send(&mut line, question)?;
         if line.len() as u64 > MAX_QUESTION {
@@ -123,7 +124,7 @@ impl Client {
     }
 }
 
-fn attempt(connection: &UnixStream, question: &Question, watch: Watcher<'_>) -> Result<Attempt> {
+fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Result<Attempt> {
     connection.set_write_timeout(Some(ACCEPT_LIMIT))?;
     connection.set_read_timeout(Some(ACCEPT_LIMIT))?;
     if protocol::send(connection, question).is_err() {

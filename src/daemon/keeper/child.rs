@@ -109,7 +109,10 @@ impl ServerProcess {
         let deadline = Instant::now() + DEATH_LIMIT;
         match poll_until(&mut closed, Some(deadline)) {
             Ok(true) => self.child.wait().map_err(|_| self.child),
-            _ => Err(self.child),
+            _ => {
+                log::info!("server {} is stuck until a read is answered", self.id());
+                Err(self.child)
+            }
         }
     }
 }

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use rustix::process::Signal;
 
-use super::link::{Link, Order, Report, Start};
+use super::link::{Link, News, Order, Report, Start};
 use super::locks::ServingLock;
 use super::logfile::let_go_of_standard_error;
 use super::plan::{Plan, source_of};
@@ -88,7 +88,7 @@ impl Keeper {
         systemd::notify("READY=1");
         if let Some(caller) = self.events.caller.take() {
             let_go_of_standard_error()?;
-            _ = caller.send(&Ok::<(), String>(()), &[]);
+            _ = caller.send(&News::Mounted, &[]);
         }
         Ok(server)
     }
@@ -106,6 +106,7 @@ impl Keeper {
             }
             match self.next(&server, None) {
                 Ok(Event::Report(Report::Replace)) => self.events.asked.replace = true,
+                Ok(Event::Report(Report::Failed(cause))) => log::error!("{cause}"),
                 Ok(Event::ServerDied) => {
                     server = self.mourn(server, since.elapsed())?;
                     since = Instant::now();
@@ -246,6 +247,11 @@ impl Keeper {
         let error = loop {
             match self.next(&server, deadline) {
                 Ok(Event::Report(Report::Failed(cause))) => break anyhow!(cause),
+                Ok(Event::Report(Report::Progress(progress))) => {
+                    if let Some(caller) = &self.events.caller {
+                        _ = caller.send(&News::Progress(progress), &[]);
+                    }
+                }
                 Ok(Event::Report(report)) => return Ok((server, report)),
                 Ok(Event::Signal) => {}
                 Ok(Event::Deadline) => break anyhow!("the server took too long to start"),
@@ -274,7 +280,7 @@ impl Keeper {
         match event {
             _ if self.events.asked.stop => bail!(Stop),
             Event::Report(Report::Stop) => bail!(Stop),
-            Event::Report(Report::Detached) => self.doors.take().map_or((), Doors::close),
+            Event::Report(Report::Detached) => self.close_doors(),
             _ => {}
         }
         Ok(event)
@@ -308,9 +314,16 @@ impl Keeper {
 
     fn clear_up(mut self) {
         systemd::notify("STOPPING=1");
-        if !self.connections.is_empty() {
+        if self.doors.is_some() && !self.connections.is_empty() {
             self.abort_mounts();
+            log::info!("unmounted {}", self.plan.base.display());
         }
-        self.doors.map_or((), Doors::close);
+        self.close_doors();
+    }
+
+    fn close_doors(&mut self) {
+        if let Some(doors) = self.doors.take() {
+            doors.close();
+        }
     }
 }

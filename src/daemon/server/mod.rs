@@ -6,6 +6,7 @@ mod running;
 mod trees;
 mod updates;
 
+use std::ops::ControlFlow;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
@@ -63,7 +64,12 @@ fn serve(link: &Arc<Link>) -> Result<()> {
         Footing::Firm(restart) => restart,
         Footing::Copied(copy) => return Ok(link.send(&Report::Moved(copy), &[])?),
     };
-    let trees = Trees::open(&plan, start)?;
+    let trees = Trees::open(&plan, start, &mut |progress| match link
+        .send(&Report::Progress(progress), &[])
+    {
+        Ok(()) => ControlFlow::Continue(()),
+        Err(_) => ControlFlow::Break(()),
+    })?;
     link.send(&Report::Prepared, &[])?;
 
     let estate = inherit(link)?;

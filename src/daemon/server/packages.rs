@@ -3,7 +3,6 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::mem::MaybeUninit;
-use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
@@ -12,9 +11,9 @@ use anyhow::{Context, Result, bail};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::retry_on_intr;
 
+use crate::daemon::control::Watch;
 use crate::daemon::link::Start;
 use crate::daemon::plan::Recording;
-use crate::database::Database;
 use crate::install::{self, Mode, Reporter};
 use crate::mounts::Site;
 use crate::name::Platform;
@@ -38,9 +37,6 @@ impl Packages {
         start: Start,
     ) -> Result<Self> {
         let database = service.database(Some(name))?;
-        if start.is_first() {
-            ensure_catalog(service, database)?;
-        }
         if start.afresh
             && let Err(error) = database.catalog.purge_retired(&HashSet::new())
         {
@@ -88,16 +84,15 @@ impl Packages {
 }
 
 /// Installed packages need no catalog, so a machine that runs from them still starts without one.
-fn ensure_catalog(service: &Service, database: &Database) -> Result<()> {
-    let (name, host) = (&database.settings.name, Platform::host());
-    let unwatched = &mut |_| ControlFlow::Continue(());
-    let Err(error) = install::ensure_catalog(database, host, &mut Reporter::new(unwatched)) else {
+pub fn ensure_catalog(service: &Service, name: &str, watch: Watch<'_>) -> Result<()> {
+    let (database, host) = (service.database(Some(name))?, Platform::host());
+    let Err(error) = install::ensure_catalog(database, host, &mut Reporter::new(watch)) else {
         return Ok(());
     };
     if database.catalog.untrusted_signer(host)?.is_some() {
         return Err(error);
     }
-    match service.execute(Some(name), Request::List, unwatched) {
+    match service.execute(Some(name), Request::List, watch) {
         Ok(Response::Installed(installed)) if !installed.is_empty() => {
             log::warn!("{name} shows only the installed packages for now: {error:#}");
             Ok(())

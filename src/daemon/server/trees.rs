@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::packages::Packages;
+use super::packages::{Packages, ensure_catalog};
 use super::updates;
+use crate::daemon::control::Watch;
 use crate::daemon::link::Start;
 use crate::daemon::plan::{Plan, Shows};
 use crate::fuse::Content;
@@ -31,7 +32,7 @@ pub struct Trees {
 }
 
 impl Trees {
-    pub fn open(plan: &Plan, start: Start) -> Result<Arc<Self>> {
+    pub fn open(plan: &Plan, start: Start, watch: Watch<'_>) -> Result<Arc<Self>> {
         let (data, generation) = (&plan.settings.data, start.generation);
         let service = Arc::new(Service::open(plan.settings.clone())?);
         let due = service
@@ -52,6 +53,9 @@ impl Trees {
         for mount in &plan.mounts {
             let view = match &mount.shows {
                 Shows::Database(name) => {
+                    if start.is_first() {
+                        ensure_catalog(&trees.service, name, watch)?;
+                    }
                     let unsigned = plan.load_unsigned && trees.packages.is_empty();
                     let unsigned = unsigned.then(|| data.join(UNSIGNED));
                     let opened = Packages::open(
