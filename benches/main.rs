@@ -12,6 +12,7 @@ mod scale;
 pub mod support;
 mod table;
 mod trees;
+mod views;
 
 use table::Table;
 
@@ -22,6 +23,7 @@ const SUITES: &[Suite] = &[
     ("network", network::run),
     ("publishing", publishing::run),
     ("scale", scale::run),
+    ("views", views::run),
 ];
 
 fn main() {

@@ -1,6 +1,7 @@
 //! Tests that run the built program on real mounts, one file for each topic.
 
 mod ahead;
+mod configuration;
 mod daemon;
 mod go_daemon;
 mod handover;

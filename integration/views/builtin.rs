@@ -26,23 +26,40 @@ fn the_catalog_can_be_browsed_beside_the_package_tree() {
     let repo = Repo::with(["libs.zlib.1.2.9", "libs.zlib.1.2.11"]);
     let tree = Scratch::new();
     tree.write("bin/zic", "#!/bin/sh\n");
-    let about = ["--description", "Time zones", "--homepage", "https://tz.example/", "--license", "CC0"];
-    repo.pack_with(&full("sys-libs.tz.data.2024a"), tree.path(), &about).success();
+    let about = [
+        "--description",
+        "Time zones",
+        "--homepage",
+        "https://tz.example/",
+        "--license",
+        "CC0",
+    ];
+    repo.pack_with(&full("sys-libs.tz.data.2024a"), tree.path(), &about)
+        .success();
     repo.publish();
     let mount = repo.mount();
     let base = mount.base();
     assert_eq!(names(&base), ["cdb", "crod", "edb", "eix", "main"]);
     assert_eq!(mounts_below(&base).len(), 5);
 
-    assert_eq!(text(&mount, "cdb/zic"), full("sys-libs.tz.data.2024a") + "\n");
-    assert_eq!(names(&base.join("eix/libs/zlib/versions")), ["1.2.11", "1.2.9"]);
+    assert_eq!(
+        text(&mount, "cdb/zic"),
+        full("sys-libs.tz.data.2024a") + "\n"
+    );
+    assert_eq!(
+        names(&base.join("eix/libs/zlib/versions")),
+        ["1.2.11", "1.2.9"]
+    );
     assert_eq!(text(&mount, "eix/libs/zlib/latest/version"), "1.2.11\n");
     let field = |name| text(&mount, &format!("eix/sys-libs/tz.data/{name}"));
     let fields = ["description", "homepage", "licenses"].map(field);
     assert_eq!(fields, ["Time zones\n", "https://tz.example/\n", "CC0\n"]);
 
     let zlib = format!("crod/{}", full("libs.zlib.1.2.11"));
-    assert_eq!(text(&mount, &format!("{zlib}/full_name")), full("libs.zlib.1.2.11") + "\n");
+    assert_eq!(
+        text(&mount, &format!("{zlib}/full_name")),
+        full("libs.zlib.1.2.11") + "\n"
+    );
     assert_eq!(type_of(&base.join(zlib).join("size")), "int");
 }
 
@@ -81,9 +98,13 @@ fn an_exported_file_shows_the_same_as_its_view() {
     mount.apkg(["install", "core.foobar"]).success();
     let daemons_client = (*mount).clone().without("APKG_REPO").without("APKG_KEY");
     for format in ["cdb", "crod", "eix", "edb"] {
-        daemons_client.apkg(["export", format, "exported"]).success();
+        daemons_client
+            .apkg(["export", format, "exported"])
+            .success();
         let view = Viewed::file(&mount.home().join("exported"));
-        mount.sh(&format!("diff -r pkg/{format} {}", view.path("").display())).success();
+        mount
+            .sh(&format!("diff -r pkg/{format} {}", view.path("").display()))
+            .success();
     }
 }
 
@@ -93,12 +114,17 @@ fn export_needs_no_daemon_and_fetches_a_missing_catalog() {
     client.apkg(["export", "cdb", "out"]).success();
     let report = client.apkg(["inspect", "--json", "out"]).success().json();
     assert_eq!(report["commands"]["foobar"][0], full("core.foobar.1"));
-    client.apkg(["export", "cdb", "missing/out"]).failure().says("missing/out");
+    client
+        .apkg(["export", "cdb", "missing/out"])
+        .failure()
+        .says("missing/out");
     client.apkg(["export", "zip", "out"]).exits(2);
 }
 
 #[test]
 fn the_views_can_be_left_out() {
-    let mount = Repo::with(["core.foobar.1"]).client().mount_with(["--no-views"]);
+    let mount = Repo::with(["core.foobar.1"])
+        .client()
+        .mount_with(["--no-views"]);
     assert_eq!(names(&mount.base()), ["main"]);
 }

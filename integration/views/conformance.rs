@@ -79,12 +79,23 @@ fn check_inspect(client: &Client, sample: &str, expected: &Value) {
         assert!(found["commands"] == *expected);
         return;
     }
-    // `tree` restates `entries`, and `rounded` is an artefact of the Perl reader.
+    // `tree` only restates `entries`.
     for (key, value) in expected.as_object().unwrap() {
         assert!(
-            found[key] == *value || key == "tree" || sample == "forced-integers",
+            key == "tree" || found[key] == without_rounding(value),
             "{key}"
         );
+    }
+}
+
+/// Drops the floats that Perl makes of the integers that it cannot hold.
+fn without_rounding(value: &Value) -> Value {
+    match value {
+        Value::Array(items) => items.iter().map(without_rounding).collect(),
+        Value::Object(fields) => (fields.iter().filter(|(key, _)| *key != "rounded"))
+            .map(|(key, value)| (key, without_rounding(value)))
+            .collect(),
+        scalar => scalar.clone(),
     }
 }
 

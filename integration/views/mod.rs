@@ -1,6 +1,7 @@
 //! The views, `export` and `inspect`.
 
 mod backup;
+mod builtin;
 
 mod conformance;
 mod files;

@@ -8,9 +8,8 @@ use serde_json::json;
 
 use super::Context;
 use crate::config::{self, Addition, Config, Editor, without_credentials};
+use crate::daemon::Client;
 use crate::trust::Keyring;
-
-const APPLIES_LATER: &str = "A daemon that is running takes this up at the next `apkg mount`.";
 
 /// Add, remove and list the repositories in the configuration file
 #[derive(Args)]
@@ -185,6 +184,11 @@ fn config_path(Context { options, .. }: &Context) -> Result<PathBuf> {
         .context("there is no home directory; set HOME, or pass --config")
 }
 
-fn note_running_daemon(Context { out, .. }: &Context) {
-    out.note(APPLIES_LATER);
+fn note_running_daemon(Context { options, out }: &Context) {
+    if options
+        .data()
+        .is_ok_and(|data| Client::connect(&data).is_some())
+    {
+        out.note("The running daemon keeps its settings: unmount and mount again to use these.");
+    }
 }
