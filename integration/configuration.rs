@@ -172,7 +172,7 @@ fn editing_keeps_comments() {
          \n\
          # The team's.\n\
          [database.main]\n\
-         mirrors = [\n  \"/srv/a\", # near\n  # far\n  \"/srv/c\",\n]\n\
+         mirrors = [\n  \"/srv/a\", # near\n # far\n  \"/srv/c\",\n]\n\
          channel = \"testing\" # for now\n\
          # The end.\n\
          \n\

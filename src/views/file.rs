@@ -13,9 +13,9 @@ use parking_lot::Mutex;
 use super::follow::{Change, Follower, Stop};
 use super::layout::{self, Parsed};
 use super::node::Node;
-use super::view::{Access, Source, View};
+use super::view::{Access, ROOT_MEMORY, Source, View};
 use crate::format::detect::Detected;
-use crate::tree::{self, REBINDABLE, TreeError, Wait};
+use crate::tree::{self, TreeError, Wait};
 
 /// The pause after a reload, so that a file that is rewritten without end costs little.
 const REST: Duration = Duration::from_millis(200);
@@ -180,7 +180,7 @@ impl Shared {
         let access = access_to(&loaded.metadata);
         self.state.lock().access = access;
         if shown.is_some_and(|shown| access_to(&shown.metadata) != access) {
-            thread::sleep(REBINDABLE);
+            thread::sleep(ROOT_MEMORY);
         }
         let mut state = self.state.lock();
         state.shown = Some(Arc::new(loaded));

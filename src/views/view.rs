@@ -1,9 +1,10 @@
 //! Serves a source that changes as a [`Tree`], one snapshot at a time.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::thread;
+use std::time::{Duration, Instant, SystemTime};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::inodes::Numbers;
 use super::node::{Body, Node};
@@ -13,6 +14,9 @@ use crate::tree::{
 };
 
 const TYPE_XATTR: &[u8] = b"user.apkg.type";
+
+/// How long the kernel can go by an answer about the root, with time for the answer to reach it.
+pub const ROOT_MEMORY: Duration = REBINDABLE.saturating_add(Duration::from_millis(100));
 
 /// Where a view's content comes from.
 pub trait Source: Send + Sync {
@@ -56,6 +60,10 @@ struct State {
     current: Option<Arc<Snapshot>>,
     /// Lets those who are reading at a reload finish. Inodes of any earlier one are stale.
     previous: Option<Arc<Snapshot>>,
+    /// When the kernel last heard about the root while it had content.
+    answered: Option<Instant>,
+    /// The same for an earlier revision.
+    outdated: Option<Instant>,
 }
 
 impl Access {
@@ -66,6 +74,15 @@ impl Access {
             gid: rustix::process::getegid().as_raw(),
             readers: 0o444,
         }
+    }
+}
+
+impl State {
+    /// The current snapshot, for an answer about the root.
+    fn answer(&mut self) -> Option<Arc<Snapshot>> {
+        let current = self.current.clone()?;
+        self.answered = Some(Instant::now());
+        Some(current)
     }
 }
 
@@ -80,46 +97,59 @@ impl View {
                 changed: SystemTime::UNIX_EPOCH,
                 current: None,
                 previous: None,
+                answered: None,
+                outdated: None,
             }),
         }
     }
 
+    /// Returns once the kernel has let go of what it learnt before the source last changed.
+    pub fn settle(&self) {
+        if let Some(answered) = self.refreshed().ok().and_then(|state| state.outdated) {
+            thread::sleep(ROOT_MEMORY.saturating_sub(answered.elapsed()));
+        }
+    }
+
     /// Retires the current snapshot if the source has moved on.
-    fn refreshed(&self) -> Result<parking_lot::MutexGuard<'_, State>> {
+    fn refreshed(&self) -> Result<MutexGuard<'_, State>> {
         let mut state = self.state.lock();
         let revision = Some(self.source.revision()?);
         if state.revision != revision {
             state.revision = revision;
             state.changed = SystemTime::now().max(state.changed + Duration::from_nanos(1));
+            state.outdated = state.answered;
             state.previous = state.current.take().or(state.previous.take());
         }
         Ok(state)
     }
 
     fn current(&self, wait: Wait) -> Result<Arc<Snapshot>> {
-        if let Some(current) = &self.refreshed()?.current {
-            return Ok(current.clone());
+        if let Some(current) = self.refreshed()?.answer() {
+            return Ok(current);
         }
         let _loading = match wait {
             Wait::No => self.loading.try_lock().ok_or(TreeError::WouldBlock)?,
             Wait::Yes => self.loading.lock(),
         };
-        let revision = match &*self.refreshed()? {
-            State {
-                current: Some(current),
-                ..
-            } => return Ok(current.clone()),
-            State { revision, .. } => *revision,
-        };
+        let mut state = self.refreshed()?;
+        if let Some(current) = state.answer() {
+            return Ok(current);
+        }
+        let revision = state.revision;
+        drop(state);
+
         let (root, mtime) = self.source.load(wait)?;
         let Access { uid, gid, .. } = self.source.access();
         let defaults = Defaults { uid, gid, mtime };
         let snapshot = Arc::new(Snapshot::new(&root, defaults, self.numbers.clone())?);
 
         let mut state = self.state.lock();
-        match state.revision == revision {
-            true => state.current = Some(snapshot.clone()),
-            false => state.previous = Some(snapshot.clone()),
+        state.answered = Some(Instant::now());
+        if state.revision == revision {
+            state.current = Some(snapshot.clone());
+        } else {
+            state.outdated = state.answered;
+            state.previous = Some(snapshot.clone());
         }
         Ok(snapshot)
     }
@@ -149,7 +179,7 @@ impl View {
     /// Loads nothing, so that mounting costs nothing.
     fn root_attr(&self) -> Attr {
         // A source in trouble fails the requests that need its content, not every `stat`.
-        drop(self.refreshed());
+        _ = self.refreshed().map(|mut state| state.answer());
         let Access { uid, gid, readers } = self.source.access();
         Attr {
             ino: ROOT,

@@ -29,6 +29,7 @@ pub struct Trees {
     /// When to check for updates first.
     pub update_due: Duration,
     points: Vec<PathBuf>,
+    views: Vec<Arc<View>>,
 }
 
 impl Trees {
@@ -48,6 +49,7 @@ impl Trees {
                 .collect(),
             each: Vec::new(),
             packages: Vec::new(),
+            views: Vec::new(),
             service,
         };
         for mount in &plan.mounts {
@@ -84,7 +86,9 @@ impl Trees {
                     )
                 }
             };
-            trees.each.push((Arc::new(view), Content::Passing));
+            let view = Arc::new(view);
+            trees.each.push((view.clone(), Content::Passing));
+            trees.views.push(view);
         }
         Ok(Arc::new(trees))
     }
@@ -110,5 +114,6 @@ impl Mounts for Trees {
 
     fn names_changed(&self) {
         self.packages.iter().for_each(|it| it.show_names());
+        self.views.iter().for_each(|view| view.settle());
     }
 }
