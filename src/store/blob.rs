@@ -189,13 +189,18 @@ impl Blob {
         let index = needs.start;
         let key = (self.origin.id, index);
         let bytes = loop {
-            if let Some(bytes) = self.store.memory.get(&key) {
+            if let Some(bytes) = self
+                .store
+                .checked
+                .get(&key)
+                .or_else(|| self.store.downloaded.get(&key))
+            {
                 break bytes;
             }
             match (self.stored(index), wait) {
                 (Stored::Sound(bytes), _) => {
                     let bytes = Arc::new(bytes);
-                    self.store.memory.insert(key, bytes.clone());
+                    self.store.checked.insert(key, bytes.clone());
                     self.store.quota.touch(self.place(index).0);
                     break bytes;
                 }
@@ -250,7 +255,7 @@ impl Blob {
     /// Takes in a block that has been checked.
     pub(super) fn keep(&self, index: u32, bytes: Bytes) {
         self.shrug_off(self.save(index, &bytes));
-        self.store.memory.insert((self.origin.id, index), bytes);
+        self.store.downloaded.insert((self.origin.id, index), bytes);
     }
 
     /// Readers go on from the network when the disk fails.

@@ -63,7 +63,7 @@ impl Blob {
     }
 
     pub(super) fn in_memory(&self, index: u32) -> bool {
-        self.store.memory.contains(&(self.origin.id, index))
+        self.store.downloaded.contains(&(self.origin.id, index))
     }
 
     pub(super) fn seems_absent(&self, index: u32) -> bool {

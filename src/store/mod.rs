@@ -27,15 +27,20 @@ use self::quota::Quota;
 use crate::memory::Cache;
 use crate::trust::Digest;
 
-/// Spares neighbouring reads a second hashing, and carries downloads while the disk takes none.
-const MEMORY: u64 = 16 << 20;
+/// Carries blocks from a download to their readers, also while the disk takes none.
+const DOWNLOADED: u64 = 16 << 20;
+
+/// Spares neighbouring reads a second hashing. It is small, since memory that is touched for the
+/// first time costs more than hashing again does.
+const CHECKED: u64 = 2 << 20;
 
 type Bytes = Arc<Vec<u8>>;
 
 pub struct Store {
     disk: Arc<Disk>,
     quota: Arc<Quota>,
-    memory: Cache<(Digest, u32), Bytes>,
+    downloaded: Cache<(Digest, u32), Bytes>,
+    checked: Cache<(Digest, u32), Bytes>,
     /// Downloads that nobody has asked for yet.
     speculating: AtomicUsize,
     disk_failing: AtomicBool,
@@ -59,7 +64,8 @@ impl Store {
         Arc::new(Self {
             quota: Arc::new(Quota::new(disk.clone(), cache_size)),
             disk,
-            memory: Cache::new(MEMORY),
+            downloaded: Cache::new(DOWNLOADED),
+            checked: Cache::new(CHECKED),
             speculating: AtomicUsize::new(0),
             disk_failing: AtomicBool::new(false),
             hits: AtomicU64::new(0),

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, LazyLock};
 
-use super::file::Checkpoint;
+use super::file::{Checkpoint, DataBlock};
 use super::metadata::MetadataBlock;
 use crate::memory::{Cache, Weigh};
 
@@ -20,11 +20,17 @@ impl ImageKey {
 
 type Shared<K, V> = LazyLock<Cache<(ImageKey, K), Arc<V>>>;
 
-/// By offset in the image.
-pub static METADATA: Shared<u64, MetadataBlock> = LazyLock::new(|| Cache::new(8 << 20));
+/// A table block's offset in the image, or that of a pointer to it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Place {
+    At(u64),
+    BehindPointer(u64),
+}
+
+pub static METADATA: Shared<Place, MetadataBlock> = LazyLock::new(|| Cache::new(8 << 20));
 
 /// Data and fragment blocks, by offset in the image and size word.
-pub static DATA: Shared<(u64, u32), Vec<u8>> = LazyLock::new(|| Cache::new(32 << 20));
+pub static DATA: Shared<(u64, u32), DataBlock> = LazyLock::new(|| Cache::new(24 << 20));
 
 /// Ways into long block lists, by where the list starts.
 pub static CHECKPOINTS: Shared<u64, Vec<Checkpoint>> = LazyLock::new(|| Cache::new(2 << 20));
@@ -38,6 +44,12 @@ impl Weigh for References {
     /// Capped, since a list too heavy to be kept would be scanned again for every request.
     fn weight(&self) -> usize {
         self.0.weight().min(4 << 20)
+    }
+}
+
+impl Weigh for DataBlock {
+    fn weight(&self) -> usize {
+        self.bytes.weight()
     }
 }
 

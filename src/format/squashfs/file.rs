@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use super::inode::Contents;
 use super::metadata::Position;
@@ -34,9 +35,17 @@ impl Block {
     }
 }
 
+pub struct DataBlock {
+    pub bytes: Vec<u8>,
+    handed_out: AtomicUsize,
+}
+
 /// The part of one block that a range of a file covers.
 #[derive(Clone, Debug)]
 pub struct Piece {
+    /// Where the piece starts in its file.
+    pub offset: u64,
+    is_tail: bool,
     block: Block,
     within: Range<usize>,
 }
@@ -90,12 +99,20 @@ impl Image {
             return Ok(());
         }
         let block = self.data_block(piece.block)?;
-        let bytes = block.get(piece.within.clone());
+        let bytes = block.bytes.get(piece.within.clone());
         out.extend_from_slice(
             bytes.ok_or_else(|| {
                 malformed(piece.block.offset, "a block shorter than its file needs")
             })?,
         );
+        // The kernel keeps what it was given, and freed memory is quicker to use than new. Files
+        // with the same tail share bytes of a fragment, so there the count would mean nothing.
+        let len = piece.within.len();
+        if !piece.is_tail
+            && block.handed_out.fetch_add(len, Ordering::Relaxed) + len >= block.bytes.len()
+        {
+            cache::DATA.remove(&(self.key, (piece.block.offset, piece.block.word)));
+        }
         Ok(())
     }
 
@@ -134,6 +151,8 @@ impl Image {
                 checkpoint.offset = block.extent().end;
                 if index >= wanted.start {
                     visit(Piece {
+                        offset: offset.max(index * block_size),
+                        is_tail: false,
                         block,
                         within: within(index),
                     });
@@ -143,6 +162,8 @@ impl Image {
         if let Some((fragment, start)) = contents.tail.filter(|_| wanted.end > listed) {
             let (tail, start) = (within(listed), start as usize);
             visit(Piece {
+                offset: offset.max(listed * block_size),
+                is_tail: true,
                 block: self.fragment(fragment)?,
                 within: start.saturating_add(tail.start)..start.saturating_add(tail.end),
             });
@@ -212,7 +233,7 @@ impl Image {
         Ok(block)
     }
 
-    fn data_block(&self, block: Block) -> Result<Arc<Vec<u8>>> {
+    fn data_block(&self, block: Block) -> Result<Arc<DataBlock>> {
         let key = (self.key, (block.offset, block.word));
         if let Some(bytes) = cache::DATA.get(&key) {
             return Ok(bytes);
@@ -224,13 +245,17 @@ impl Image {
         // The source can wait for the network, so it is read before other threads are made to wait.
         let packed = self.bytes(block.extent())?;
         cache::DATA.get_or_make(&key, || {
-            Ok(Arc::new(match block.word & STORED_RAW {
+            let bytes = match block.word & STORED_RAW {
                 0 => self.superblock.compression.unpack(
                     &packed,
                     block_size as usize,
                     block.offset,
                 )?,
                 _ => packed,
+            };
+            Ok(Arc::new(DataBlock {
+                bytes,
+                handed_out: AtomicUsize::new(0),
             }))
         })
     }

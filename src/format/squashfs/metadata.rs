@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::cache::Place;
 use super::{Image, ImageError, Result, cache, malformed};
 
 pub const BLOCK_LEN: usize = 8192;
@@ -130,13 +131,26 @@ impl Image {
     pub(super) fn table_entry<const N: usize>(&self, pointers: u64, index: u32) -> Result<[u8; N]> {
         let start = u64::from(index) * N as u64;
         let pointer = pointers.saturating_add(start / BLOCK_LEN as u64 * 8);
-        let block = u64::from_le_bytes(self.array(pointer)?);
-        self.table_at(Position::new(block, 0, start as usize % BLOCK_LEN))
-            .array()
+        let key = (self.key, Place::BehindPointer(pointer));
+        let block = match cache::METADATA.get(&key) {
+            Some(block) => block,
+            None => {
+                let block = self.metadata_block(u64::from_le_bytes(self.array(pointer)?))?;
+                cache::METADATA.insert(key, block.clone());
+                block
+            }
+        };
+        let entry = block
+            .bytes
+            .get(start as usize % BLOCK_LEN..)
+            .and_then(<[u8]>::first_chunk);
+        entry
+            .copied()
+            .ok_or_else(|| malformed(pointer, "a table that is cut short"))
     }
 
     fn metadata_block(&self, offset: u64) -> Result<Arc<MetadataBlock>> {
-        if let Some(block) = cache::METADATA.get(&(self.key, offset)) {
+        if let Some(block) = cache::METADATA.get(&(self.key, Place::At(offset))) {
             return Ok(block);
         }
         let header = u16::from_le_bytes(self.array(offset)?);
@@ -153,7 +167,7 @@ impl Image {
             return Err(malformed(offset, "a table block of an impossible size"));
         }
         let block = Arc::new(MetadataBlock { bytes, next });
-        cache::METADATA.insert((self.key, offset), block.clone());
+        cache::METADATA.insert((self.key, Place::At(offset)), block.clone());
         Ok(block)
     }
 }

@@ -55,15 +55,18 @@ impl Ahead {
             file.size(),
             sweep.is_some(),
         );
-        if let Some(bytes) = ahead {
+        if let Some((bytes, reached)) = ahead {
             for piece in contents
                 .image()
                 .pieces(file, bytes.start, bytes.end - bytes.start)
                 .unwrap_or_default()
             {
-                let contents = at_hand();
-                self.workers
-                    .offer(move || drop(contents.image().unpack(&piece)));
+                let (contents, reached) = (at_hand(), reached.clone());
+                self.workers.offer(move || {
+                    if piece.offset >= reached.get() {
+                        let _ = contents.image().unpack(&piece);
+                    }
+                });
             }
         }
         if let Some(sweep) = sweep {

@@ -21,6 +21,8 @@ const CONVINCING: u32 = 3;
 
 /// Directories, symlinks and empty files have numbers too, and are not read.
 const SLACK: u32 = 6;
+/// Until a reader has convinced us, it may pass over only one number at a time.
+const FIRST_STEPS: u32 = 2;
 const TRIPWIRE_SPACING: u32 = 32;
 
 const MAX_FILES: u32 = 128;
@@ -54,7 +56,7 @@ impl Scans {
         let mut followed = self.followed.lock();
         let continues = |scan: &Scan| {
             let reach = if scan.streak < CONVINCING {
-                SLACK
+                FIRST_STEPS
             } else {
                 TRIPWIRE_SPACING + SLACK
             };

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 
@@ -23,9 +25,19 @@ pub struct Streams(Mutex<VecDeque<Stream>>);
 struct Stream {
     ino: Ino,
     /// Where the reader is, how much it has read on its way there, and how far work has been set.
-    reached: u64,
+    reached: Reached,
     streak: u64,
     prepared: u64,
+}
+
+/// How far a reader has come, for workers to see: what it has passed needs no preparing.
+#[derive(Clone, Default)]
+pub struct Reached(Arc<AtomicU64>);
+
+impl Reached {
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
 }
 
 impl Streams {
@@ -36,38 +48,42 @@ impl Streams {
         read: Range<u64>,
         size: u64,
         expected: bool,
-    ) -> Option<Range<u64>> {
-        if read.end >= size {
+    ) -> Option<(Range<u64>, Reached)> {
+        if read.start == 0 && read.end >= size {
             return None;
         }
         let mut streams = self.0.lock();
         let found = streams.iter().position(|stream| {
-            stream.ino == ino && stream.reached.abs_diff(read.start) <= DISORDER
+            stream.ino == ino && stream.reached.get().abs_diff(read.start) <= DISORDER
         });
         let mut stream = found
             .and_then(|index| streams.remove(index))
             .unwrap_or(Stream {
                 ino,
-                reached: 0,
+                reached: Reached::default(),
                 streak: if expected { MAX_WINDOW } else { 0 },
                 prepared: 0,
             });
-        stream.reached = stream.reached.max(read.end);
+        let reached = stream
+            .reached
+            .0
+            .fetch_max(read.end, Ordering::Relaxed)
+            .max(read.end);
         stream.streak += read.end - read.start;
 
         let window = stream.streak.min(MAX_WINDOW);
-        let next = stream.prepared.max(stream.reached)..(stream.reached + window).min(size);
+        let next = stream.prepared.max(reached)..(reached + window).min(size);
         // In batches, since waking a thread costs a good part of what a block does.
-        let due =
-            window >= CONVINCING && next.start - stream.reached <= window / 2 && !next.is_empty();
+        let due = window >= CONVINCING && next.start - reached <= window / 2 && !next.is_empty();
         if due {
             stream.prepared = next.end;
         }
+        let work = due.then(|| (next, stream.reached.clone()));
         streams.push_back(stream);
         if streams.len() > FOLLOWED {
             streams.pop_front();
         }
-        due.then_some(next)
+        work
     }
 }
 
@@ -81,6 +97,7 @@ mod tests {
         let streams = Streams::default();
         offsets
             .filter_map(|offset| streams.follow(7, offset..offset + READ, 100 * READ, false))
+            .map(|(bytes, _)| bytes)
             .collect()
     }
 
