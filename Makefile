@@ -18,13 +18,19 @@ test: lint
 S3_TOOLS = $(CURDIR)/target/s3-tools
 export PATH := $(PATH):$(S3_TOOLS)/bin
 test-tools:
-	@scripts/need cargo cc shellcheck mksquashfs fusermount3 nginx openssl setpriv systemd-analyze man unshare xz zstd
+	@scripts/need cargo cc shellcheck mksquashfs fusermount3 nginx openssl setpriv fincore systemd-analyze man unshare xz zstd
 	@scripts/need-s3 $(S3_TOOLS)
 
 lint: test-tools
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
 	shellcheck $(SHELL_SCRIPTS)
+
+# Each suite in turn, or those in SUITES. It rewrites the figures in docs/performance.md.
+.PHONY: bench
+bench:
+	@scripts/need cargo cc mksquashfs squashfuse_ll nginx python3
+	$(CARGO) bench --locked --bench bench -- $(SUITES)
 
 SOAK_SECONDS ?= 300
 soak:

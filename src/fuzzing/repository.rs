@@ -27,7 +27,8 @@ pub fn squashfs(input: &[u8]) {
             .ok();
     }
     for (path, inode) in image.walk().into_iter().flatten().flatten().take(40) {
-        image.find(&path).ok();
+        let name = path.as_os_str().as_encoded_bytes();
+        image.root().and_then(|root| image.lookup(&root, name)).ok();
         visit(&image, &inode).ok();
     }
 }

@@ -19,7 +19,6 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-pub use directory::DirEntry;
 pub use inode::{Body, Inode};
 pub use superblock::Superblock;
 

@@ -52,7 +52,10 @@ fn any_range_of_a_file_reads_back_with_every_compressor() {
     for compressor in ["gzip", "lzma", "lzo", "xz", "lz4", "zstd"] {
         let options = ["-comp", compressor, "-b", "4096", "-always-use-fragments"];
         let image = Image::open(image_of(tree.path(), &options)).unwrap();
-        let file = image.find(Path::new("long")).unwrap().unwrap();
+        let file = image
+            .lookup(&image.root().unwrap(), b"long")
+            .unwrap()
+            .unwrap();
         for offset in (0..content.len() + 9_000).step_by(7_001) {
             let expected = &content[offset.min(content.len())..(offset + 9_000).min(content.len())];
             assert_eq!(
@@ -67,7 +70,10 @@ fn any_range_of_a_file_reads_back_with_every_compressor() {
 #[test]
 fn an_indexed_directory_finds_every_name_and_resumes_anywhere() {
     let image = Image::open(image_of(sample_tree(2_000).path(), &[])).unwrap();
-    let many = image.find(Path::new("many")).unwrap().unwrap();
+    let many = image
+        .lookup(&image.root().unwrap(), b"many")
+        .unwrap()
+        .unwrap();
     let entries: Vec<_> = image
         .entries(&many)
         .unwrap()

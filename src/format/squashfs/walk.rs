@@ -1,9 +1,9 @@
-//! Whole paths: finding one, and visiting them all.
+//! Visits every path of an image.
 
 use std::collections::HashSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::path::PathBuf;
 
 use super::directory::Entries;
 use super::{Image, Inode, Result, malformed};
@@ -65,22 +65,5 @@ impl Image {
             path: PathBuf::new(),
             seen: HashSet::from([root.number]),
         })
-    }
-
-    /// The inode at `path` below the root. Neither symlinks nor `..` are followed.
-    pub fn find(&self, path: &Path) -> Result<Option<Inode>> {
-        let mut inode = self.root()?;
-        for component in path.components() {
-            let child = match component {
-                Component::RootDir | Component::CurDir => continue,
-                Component::Normal(name) if inode.is_directory() => {
-                    self.lookup(&inode, name.as_bytes())?
-                }
-                _ => None,
-            };
-            let Some(child) = child else { return Ok(None) };
-            inode = child;
-        }
-        Ok(Some(inode))
     }
 }
