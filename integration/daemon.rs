@@ -41,6 +41,49 @@ fn mount_makes_the_tree_and_four_views_and_unmount_leaves_nothing() {
 }
 
 #[test]
+fn each_configured_database_is_mounted_and_run_finds_them_all() {
+    let (main, extra) = (Repo::with([PACKAGE]), Repo::new());
+    let (key, tree) = (extra.private_key(), Scratch::new());
+    tree.write("bin/more", "#!/bin/sh\n/pkg/main/core.foobar/bin/foobar\n");
+    let signed = ["--db", "extra", "--sign", &key];
+    let pack = [
+        "pack",
+        &tree.arg(""),
+        "--name",
+        "app.more.core.1",
+        "--out",
+        &extra.arg(),
+    ];
+    extra.apkg(pack.into_iter().chain(signed)).success();
+    extra
+        .apkg(["publish", &extra.arg()].into_iter().chain(signed))
+        .success();
+    let client = Client::new();
+    for (name, repo) in [("main", &main), ("extra", &extra)] {
+        let add = [
+            "repo",
+            "add",
+            &repo.arg(),
+            "--db",
+            name,
+            "--key",
+            &repo.public_key(),
+        ];
+        client.apkg(add).success();
+    }
+    let run_more = || {
+        let ran = client.apkg(["run", "--db", "extra", "app.more", "--", "more"]);
+        ran.success().prints(&full(PACKAGE));
+    };
+    run_more();
+
+    let mount = client.mount();
+    assert!(mount.exists("core.foobar") && !mount.exists("app.more"));
+    assert!(mount.base().join("extra/app.more/bin/more").exists());
+    run_more();
+}
+
+#[test]
 fn the_daemon_keeps_none_of_its_callers_descriptors() {
     let client = Repo::with([PACKAGE]).client();
     let _mount = Mount::adopt(&client);

@@ -151,6 +151,44 @@ fn a_server_may_be_killed_while_it_pushes_small_files() {
     assert_eq!(mount.unmount().daemon_processes(), [0; 0]);
 }
 
+/// A stopped tracer holds a thread at its exit, as the kernel holds one that pushes a locked page.
+#[test]
+fn a_server_that_cannot_be_reaped_is_replaced_all_the_same() {
+    let sample = Sample::new(1, MIB);
+    let mount = sample.client().mount();
+    let server = mount.server_pid();
+    let state = |task: &Path| fs::read_to_string(task.join("status")).unwrap_or_default();
+    let mut tasks = fs::read_dir(format!("/proc/{server}/task"))
+        .unwrap()
+        .flatten();
+    let task = tasks
+        .find(|task| state(&task.path()).starts_with("Name:\tsignals"))
+        .unwrap();
+    let tracer = Running::start(
+        mount
+            .program("strace")
+            .args(["-o", "calls", "-p"])
+            .arg(task.file_name()),
+    );
+    wait_until("it is traced", || {
+        fs::metadata(mount.home().join("calls")).is_ok_and(|it| it.len() > 0)
+    });
+    signal(tracer.pid(), Signal::STOP);
+    let tracing = format!("/proc/{}", tracer.pid());
+    wait_until("the tracer stops", || {
+        state(tracing.as_ref()).contains("(stopped)")
+    });
+
+    signal(server, Signal::KILL);
+
+    sample.read(&mount, 0);
+    assert!(mount.log().contains("is stuck"));
+    drop(tracer);
+    wait_until("it is reaped", || {
+        !Path::new(&format!("/proc/{server}")).exists()
+    });
+}
+
 #[test]
 fn a_read_that_waits_for_the_network_outlives_the_server() {
     let sample = Sample::new(1, MIB);

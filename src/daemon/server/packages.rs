@@ -99,7 +99,7 @@ pub fn ensure_catalog(service: &Service, name: &str, watch: Watch<'_>) -> Result
             Ok(())
         }
         _ => bail!(
-            "{error:#}\n  the first mount needs the repository: check the network, --repo and --key"
+            "{error:#}\n  no catalog is stored yet, and the first mount needs the repository for it"
         ),
     }
 }
