@@ -6,7 +6,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -78,7 +78,8 @@ fn make_point(point: &Path) -> Result<()> {
     if fs::symlink_metadata(point).is_ok_and(|found| !found.is_dir()) {
         bail!("it is not a directory\n  move it away, or choose another base");
     }
-    fs::create_dir_all(point)?;
+    fs::create_dir_all(point)
+        .map_err(|error| anyhow!("{error}\n  choose a directory that you can write to"))?;
     if fs::read_dir(point).is_ok_and(|mut entries| entries.next().is_some()) {
         log::warn!(
             "the files in {} are hidden while it is mounted",
