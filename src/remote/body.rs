@@ -9,7 +9,6 @@ use std::path::Path;
 use super::Mirror;
 use super::error::{Fault, Kind};
 use super::location::Location;
-use super::schedule::Patience;
 
 /// What a mirror sends in answer to one request.
 pub struct Stream {
@@ -33,7 +32,7 @@ pub struct Body<'a> {
 
 impl<'a> Body<'a> {
     pub(super) fn open(mirror: &'a Mirror<'a>, bytes: Option<Range<u64>>) -> Result<Self, Fault> {
-        let stream = request(mirror, bytes.clone(), mirror.patience)?;
+        let stream = request(mirror, bytes.clone())?;
         Ok(Self {
             mirror,
             position: bytes.as_ref().map_or(0, |bytes| bytes.start),
@@ -92,12 +91,7 @@ impl<'a> Body<'a> {
         if !std::mem::take(&mut self.has_advanced) {
             return Err(Fault::new(Kind::Passing, "the response was cut short"));
         }
-        let body = self.mirror.patience.body;
-        self.stream = request(
-            self.mirror,
-            Some(self.position..end),
-            Patience { head: body, body },
-        )?;
+        self.stream = request(self.mirror, Some(self.position..end))?;
         Ok(())
     }
 }
@@ -124,11 +118,7 @@ impl Read for Body<'_> {
     }
 }
 
-fn request(
-    mirror: &Mirror,
-    bytes: Option<Range<u64>>,
-    patience: Patience,
-) -> Result<Stream, Fault> {
+fn request(mirror: &Mirror, bytes: Option<Range<u64>>) -> Result<Stream, Fault> {
     let start = bytes.as_ref().map_or(0, |bytes| bytes.start);
     if bytes.as_ref().is_some_and(Range::is_empty) {
         return Ok(Stream {
@@ -142,7 +132,7 @@ fn request(
         Location::Web(url) => mirror
             .remote
             .client
-            .get(url, mirror.path, bytes, patience)?,
+            .get(url, mirror.path, bytes, mirror.patience)?,
         Location::Directory(root) => open_file(&root.join(mirror.path.as_str()), start)
             .map_err(|error| file_fault(root, error))?,
     };

@@ -13,7 +13,6 @@ use ureq::{Agent, Error};
 use super::body::Stream;
 use super::error::{Fault, Kind};
 use super::location::{self, RepositoryPath, Url, is_secure};
-use super::schedule::Patience;
 use super::{connector, proxy};
 
 const MAX_REDIRECTS: usize = 10;
@@ -34,7 +33,7 @@ struct Request {
     uri: Uri,
     authorization: Option<String>,
     bytes: Option<Range<u64>>,
-    body_patience: Duration,
+    patience: Duration,
 }
 
 impl Client {
@@ -52,7 +51,7 @@ impl Client {
         url: &Url,
         path: RepositoryPath,
         bytes: Option<Range<u64>>,
-        patience: Patience,
+        patience: Duration,
     ) -> Result<Stream, Fault> {
         let request = Request {
             uri: url
@@ -61,10 +60,10 @@ impl Client {
                 .map_err(|error| Fault::new(Kind::Refused, error))?,
             authorization: url.authorization.clone(),
             bytes,
-            body_patience: patience.body,
+            patience,
         };
-        let deadline = Instant::now() + patience.head;
-        let interval = PROBE_INTERVAL.min(patience.body / 2);
+        let deadline = Instant::now() + patience;
+        let interval = PROBE_INTERVAL.min(patience / 2);
         let (sender, answers) = mpsc::channel();
         let mut is_probe = false;
         while Instant::now() < deadline {
@@ -163,7 +162,7 @@ impl Client {
             .timeout_connect(left)
             .timeout_send_request(left)
             .timeout_recv_response(left)
-            .timeout_per_read(Some(request.body_patience));
+            .timeout_per_read(Some(request.patience));
         config
             .build()
             .call()

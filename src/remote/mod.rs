@@ -24,7 +24,7 @@ pub use self::error::{Fault, RemoteError};
 use self::http::Client;
 pub use self::location::Location;
 use self::location::RepositoryPath;
-use self::schedule::{Patience, Progress, Schedule};
+use self::schedule::{Progress, Schedule};
 
 /// How long a mirror that failed is asked last.
 const AVOIDANCE: Duration = Duration::from_secs(60);
@@ -140,7 +140,8 @@ pub struct Mirror<'a> {
     remote: &'a Remote,
     location: &'a Location,
     path: RepositoryPath<'a>,
-    patience: Patience,
+    /// The longest wait for a response's head, or for the next piece of its body.
+    patience: Duration,
     progress: Cell<Option<Progress>>,
 }
 

@@ -15,15 +15,6 @@ const LONGEST_SHARE: Duration = Duration::from_secs(5);
 /// Keeps the sums of instants and durations in range, whatever the user asks for.
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 24 * 3600);
 
-/// How long one try may be silent.
-#[derive(Clone, Copy)]
-pub struct Patience {
-    /// From the request to the end of the response's head, with name lookup, connection and redirects.
-    pub head: Duration,
-    /// Between two pieces of the body.
-    pub body: Duration,
-}
-
 /// How far into the file a try came, and when.
 #[derive(Clone, Copy)]
 pub struct Progress {
@@ -75,24 +66,26 @@ impl<M> Schedule<M> {
         }
     }
 
-    /// Sleeps until a mirror is due. `None` means that it is time to give up.
-    pub fn next(&mut self) -> Option<(Turn<M>, Patience)> {
+    /// Sleeps until a mirror is due, and tells how long it may be silent. `None` means to give up.
+    pub fn next(&mut self) -> Option<(Turn<M>, Duration)> {
         let share = match self.waiting.len() {
-            0 | 1 => self.limit,
+            // A connection can die in the middle of a body, so leave time to resume on another.
+            0 | 1 => self.limit.mul_f64(0.8),
             mirrors => self.limit.div_f64(mirrors as f64).min(LONGEST_SHARE),
         };
         let first = self.waiting.front()?;
         let start = first.due.max(Instant::now());
-        let head = if first.fault.is_none() {
+        let left = match first.fault {
             // Every mirror is asked once, however the others have used the time.
-            share
-        } else {
-            let left = self.deadline.checked_duration_since(start)?;
-            // A try with no time to succeed would only replace the real cause with "silent".
-            Some(share.min(left)).filter(|_| left >= FIRST_PAUSE)?
+            None => self.limit,
+            Some(_) => self.deadline.saturating_duration_since(start),
         };
+        // A try with no time to succeed would only replace the real cause with "silent".
+        if first.fault.is_some() && left < FIRST_PAUSE {
+            return None;
+        }
         thread::sleep(start.saturating_duration_since(Instant::now()));
-        Some((self.waiting.pop_front()?, Patience { head, body: share }))
+        Some((self.waiting.pop_front()?, share.min(left)))
     }
 
     pub fn record(&mut self, mut turn: Turn<M>, fault: Fault, progress: Option<Progress>) {
