@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use crate::format::detect::Format;
 use crate::format::{cdb, crod, edb, eix};
 use crate::trust::Digest;
 
@@ -38,7 +39,7 @@ pub fn crod(input: &[u8]) {
 }
 
 pub fn eix(input: &[u8]) {
-    eix::recognises(input);
+    Format::of(input);
     let Ok(index) = eix::Index::parse(input.to_vec()) else {
         return;
     };
@@ -64,7 +65,7 @@ pub fn eix(input: &[u8]) {
 
 /// Both the input as it is, and with the checksums that blocks of 256 bytes would have.
 pub fn edb(input: &[u8]) {
-    edb::recognises(input);
+    Format::of(input);
     let mut sealed = input.to_vec();
     for block in sealed.as_chunks_mut::<256>().0 {
         let (data, checksum) = block.split_at_mut(256 - 32);

@@ -44,7 +44,7 @@ impl Profile {
         read().with_context(|| format!("start-up profile {}", path.display()))
     }
 
-    fn parse(text: &str) -> Result<Self> {
+    pub fn parse(text: &str) -> Result<Self> {
         let lines = text.lines().map(str::trim).zip(1..);
         let uses = lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')).map(|(line, number)| {
             parse_line(line).with_context(|| {
