@@ -2,15 +2,25 @@
 
 mod ahead;
 mod configuration;
+mod conformance;
 mod daemon;
+mod disk;
+mod distrust;
+mod gateways;
 mod go_daemon;
 mod handover;
 mod hosting;
+mod images;
+mod kills;
 mod mirror;
 mod mount_helper;
+mod network;
+mod obstacles;
 mod pack;
 mod publish;
 mod run;
+mod soak;
 pub mod support;
 mod tarballs;
+mod updates;
 mod views;

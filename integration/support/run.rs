@@ -2,7 +2,7 @@
 
 use std::process::{Command, Output, Stdio};
 use std::sync::mpsc;
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -18,6 +18,7 @@ pub fn run(command: &mut Command) -> Run {
 pub struct Running {
     line: String,
     pid: u32,
+    waiter: JoinHandle<Option<()>>,
     output: mpsc::Receiver<Output>,
 }
 
@@ -37,8 +38,13 @@ impl Running {
             .spawn();
         let child = child.unwrap_or_else(|error| panic!("cannot start `{line}`: {error}"));
         let (pid, (sender, output)) = (child.id(), mpsc::channel());
-        thread::spawn(move || sender.send(child.wait_with_output().unwrap()).ok());
-        Self { line, pid, output }
+        let waiter = thread::spawn(move || sender.send(child.wait_with_output().unwrap()).ok());
+        Self {
+            line,
+            pid,
+            waiter,
+            output,
+        }
     }
 
     pub fn pid(&self) -> u32 {
@@ -58,20 +64,28 @@ impl Running {
         }
     }
 
+    /// Sends SIGKILL, unless the command has ended.
+    #[track_caller]
+    pub fn kill(self) -> Run {
+        self.send_kill();
+        self.finish()
+    }
+
+    fn send_kill(&self) {
+        if !self.waiter.is_finished() {
+            kill_process(Pid::from_raw(self.pid as i32).unwrap(), Signal::KILL).ok();
+        }
+    }
+
     pub(super) fn wait(&self, limit: Duration) -> Option<Output> {
-        let output = self.output.recv_timeout(limit).ok()?;
-        // Until the sender is gone, `drop` would take the command for a running one.
-        self.output.recv().ok();
-        Some(output)
+        self.output.recv_timeout(limit).ok()
     }
 }
 
 impl Drop for Running {
     fn drop(&mut self) {
-        if let Err(mpsc::TryRecvError::Empty) = self.output.try_recv() {
-            kill_process(Pid::from_raw(self.pid as i32).unwrap(), Signal::KILL).ok();
-            self.wait(Duration::from_secs(10));
-        }
+        self.send_kill();
+        self.wait(Duration::from_secs(10));
     }
 }
 
