@@ -130,7 +130,8 @@ impl Package {
 }
 
 impl Weigh for Package {
+    /// Capped, since a package too heavy to be kept would be opened again for every read.
     fn weight(&self) -> usize {
-        2048 + self.blob.weight() + self.profile.weight()
+        (2048 + self.blob.weight() + self.profile.weight()).min(1 << 20)
     }
 }
