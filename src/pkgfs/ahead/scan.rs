@@ -4,7 +4,7 @@
 //! `mksquashfs` numbers inodes in the order of such a walk, so "next" means "by number". A reader
 //! is silent while it finds its files cached, so every so often one is left out as a tripwire.
 
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -38,16 +38,36 @@ pub struct Scans {
 
 struct Scan {
     package: Ino,
-    reached: u32,
     streak: u32,
-    pushed: Arc<Mutex<BTreeSet<u32>>>,
+    progress: Arc<Mutex<Progress>>,
+}
+
+/// What a scan's reader and its workers tell each other.
+#[derive(Default)]
+struct Progress {
+    reached: u32,
+    /// The files after that which have been pushed, with their sizes.
+    pushed: BTreeMap<u32, u64>,
 }
 
 /// The files to prepare for one scan.
 pub struct Sweep {
     after: u32,
     files: u32,
-    pushed: Arc<Mutex<BTreeSet<u32>>>,
+    progress: Arc<Mutex<Progress>>,
+}
+
+impl Progress {
+    fn advance(&mut self, number: u32) {
+        self.reached = number;
+        self.pushed.retain(|&pushed, _| pushed > number);
+    }
+
+    /// If the file needs no more work, how many of its bytes wait for the reader.
+    fn done(&self, number: u32) -> Option<u64> {
+        let passed = (number <= self.reached).then_some(0);
+        passed.or_else(|| self.pushed.get(&number).copied())
+    }
 }
 
 impl Scans {
@@ -60,30 +80,30 @@ impl Scans {
             } else {
                 TRIPWIRE_SPACING + SLACK
             };
-            scan.package == package && (1..=reach).contains(&number.wrapping_sub(scan.reached))
+            scan.package == package
+                && (1..=reach).contains(&number.wrapping_sub(scan.progress.lock().reached))
         };
         let earlier = followed
             .iter()
             .position(continues)
             .and_then(|index| followed.remove(index));
-        let (streak, pushed) = earlier.map_or((1, Arc::default()), |scan| {
-            (scan.streak.saturating_add(1), scan.pushed)
+        let (streak, progress) = earlier.map_or((1, Arc::default()), |scan| {
+            (scan.streak.saturating_add(1), scan.progress)
         });
+        progress.lock().advance(number);
         followed.push_back(Scan {
             package,
-            reached: number,
             streak,
-            pushed: pushed.clone(),
+            progress: progress.clone(),
         });
         if followed.len() > FOLLOWED {
             followed.pop_front();
         }
-        pushed.lock().retain(|&pushed| pushed > number);
         let files = 2u32.saturating_pow(streak).min(MAX_FILES);
         (streak >= CONVINCING).then_some(Sweep {
             after: number,
             files,
-            pushed,
+            progress,
         })
     }
 
@@ -100,7 +120,11 @@ impl Scans {
             .min(image.superblock().inode_count);
         let (mut bytes, mut total) = (Vec::new(), 0);
         for number in (sweep.after..last).map(|before| before + 1) {
-            if sweep.pushed.lock().contains(&number) {
+            if total > MAX_BYTES {
+                break;
+            }
+            if let Some(waiting) = sweep.progress.lock().done(number) {
+                total += waiting;
                 continue;
             }
             let file = image.inode(number)?;
@@ -116,15 +140,12 @@ impl Scans {
                     .pieces(&file, 0, SMALL_FILE)?
                     .iter()
                     .try_for_each(|piece| image.unpack(piece))?;
-            } else if sweep.pushed.lock().insert(number) {
+            } else if sweep.progress.lock().pushed.insert(number, size).is_none() {
                 bytes.clear();
                 image.read(&file, 0, size as usize, &mut bytes)?;
                 pages.fill(ino, &bytes);
             }
-            total += size;
-            if total > MAX_BYTES {
-                break;
-            }
+            total += size.min(SMALL_FILE);
         }
         Ok(())
     }
@@ -177,6 +198,19 @@ mod tests {
         assert_eq!(
             windows(&[1, 2, 4, 13, 32, 64, 96, 128]),
             [0, 0, 8, 16, 32, 64, 128, 128]
+        );
+    }
+
+    #[test]
+    fn a_late_worker_skips_what_the_reader_has_passed() {
+        let scans = Scans::default();
+        let sweeps: Vec<_> = (1..=5)
+            .filter_map(|number| scans.follow(2, number))
+            .collect();
+        let progress = sweeps[0].progress.lock();
+        assert_eq!(
+            [4, 5, 6].map(|number| progress.done(number)),
+            [Some(0), Some(0), None]
         );
     }
 
