@@ -195,6 +195,8 @@ fn a_mistake_is_reported_with_its_line_and_the_file_is_left_alone() {
         ("cache-size = \"lots\"\n", 1, "as in 64M"),
         ("[database.main]\nchannel = stable\n", 2, "quoted"),
         ("[database.main]\nkeys = [\n\"abc\"]\n", 3, "not a key"),
+        ("timeout =\u{a0}5\n", 1, "U+00A0"),
+        ("cache-size = “1G”\n", 1, "type a plain one"),
         ("[database.main]\nmirrors = []\n", 2, "at least one"),
         ("[database.main]\nmirrors = \"ftp://a/\"\n", 2, "https://"),
         ("\n[database.\"../up\"]\n", 2, "name"),

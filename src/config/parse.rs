@@ -4,7 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
-use toml_edit::{Document, Item, Key, TableLike, Value};
+use toml_edit::{Document, Item, Key, TableLike, TomlError, Value};
 
 use super::values::{database_name, mirror, seconds, size};
 use super::{Config, Database, keys_from, with_plain_line_ends};
@@ -30,9 +30,7 @@ struct Parser<'a> {
 pub fn parse(text: &str, base: &Path) -> Result<Config> {
     let text = &with_plain_line_ends(text);
     let parser = Parser { text, base };
-    // The error's own rendering quotes the line, which can hold a password or a private key.
-    let document = Document::parse(text.as_str())
-        .map_err(|error| parser.blame(error.span(), anyhow!("{}", error.message().trim_end())))?;
+    let document = Document::parse(text.as_str()).map_err(|error| parser.malformed(&error))?;
 
     let mut config = Config::default();
     for (key, item) in entries(document.as_table()) {
@@ -134,6 +132,23 @@ impl Parser<'_> {
         values.into_iter().map(blamed).collect()
     }
 
+    /// The error's own rendering quotes the line, which can hold a password or a private key.
+    fn malformed(&self, error: &TomlError) -> anyhow::Error {
+        let line = error
+            .span()
+            .and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
+        let is_lookalike =
+            |c: char| !c.is_ascii() && (c.is_whitespace() || "‘’“”„\u{200b}".contains(c));
+        let problem = match line.and_then(|line| line.chars().find(|&c| is_lookalike(c))) {
+            Some(c) => anyhow!(
+                "it has the typographic space or quote U+{:04X}; type a plain one",
+                u32::from(c)
+            ),
+            None => anyhow!("it is not TOML: {}", error.message().trim_end()),
+        };
+        self.blame(error.span(), problem)
+    }
+
     fn unknown(&self, key: &Key, known: &[&str]) -> anyhow::Error {
         let name = key.get();
         let is_close =
@@ -148,12 +163,18 @@ impl Parser<'_> {
     }
 
     fn blame(&self, span: Option<Range<usize>>, error: anyhow::Error) -> anyhow::Error {
-        match span.and_then(|span| self.text.as_bytes().get(..span.start)) {
-            Some(before) => error.context(format!(
-                "line {}",
-                before.split(|&byte| byte == b'\n').count()
-            )),
+        match span {
+            Some(span) => error.context(format!("line {}", self.line_at(span.start))),
             None => error,
         }
+    }
+
+    fn line_at(&self, offset: usize) -> usize {
+        1 + self
+            .text
+            .bytes()
+            .take(offset)
+            .filter(|&byte| byte == b'\n')
+            .count()
     }
 }
