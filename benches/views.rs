@@ -60,13 +60,16 @@ fn measure(file: &Path, path: &str) -> [f64; 3] {
 }
 
 pub fn run() -> Table {
+    let scratch = Scratch::new();
+    let [.., baseline] = measure(&scratch.write("file", foreign::cdb([])), "name");
     let mut table = Table::new(&[
         "File",
         "MiB",
         "`sha256sum`",
         "First lookup",
         "Ratio",
-        "Peak MiB",
+        "Server, MiB",
+        "View, MiB",
     ]);
     let mut row = |title: String, file: &Path, path: &str| {
         let size = file.metadata().unwrap().len() as f64 / MIB;
@@ -77,7 +80,8 @@ pub fn run() -> Table {
             format!("{hashing:.1} ms"),
             format!("{first:.1} ms"),
             against(first / hashing, 10.0),
-            against(memory, (30.0 * size).floor() / 10.0 + 8.0),
+            format!("{memory:.1}"),
+            against(memory - baseline, (30.0 * size).floor() / 10.0 + 8.0),
         ]);
     };
     for (format, name, path) in SAMPLES {
@@ -85,7 +89,6 @@ pub fn run() -> Table {
             row(format!("`{name}`"), &directory.join(name), path);
         }
     }
-    let scratch = Scratch::new();
     for scale in [1, 10] {
         for (format, path, bytes) in generated(scale) {
             row(

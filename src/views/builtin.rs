@@ -116,8 +116,8 @@ impl Source for BuiltinSource {
         Access::public()
     }
 
-    fn root_tag(&self) -> Option<&'static str> {
-        (self.view == Builtin::Crod).then_some(DICTIONARY_TAG)
+    fn root_tag(&self, _: Wait) -> tree::Result<Option<&'static str>> {
+        Ok((self.view == Builtin::Crod).then_some(DICTIONARY_TAG))
     }
 }
 

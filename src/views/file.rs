@@ -119,10 +119,6 @@ impl Source for FileSource {
     fn access(&self) -> Access {
         self.shared.state.lock().access
     }
-
-    fn root_tag(&self) -> Option<&'static str> {
-        self.shared.state.lock().shown.as_ref()?.parsed.root.tag
-    }
 }
 
 impl Shared {

@@ -105,7 +105,9 @@ impl Follower {
                 .map(|name| OsStr::from_bytes(name.to_bytes()).into());
             let flags = event.events();
             let concerns_all = flags.intersects(ReadFlags::QUEUE_OVERFLOW | ReadFlags::UNMOUNT);
-            if !concerns_all && !self.watched.contains(&(event.wd(), name)) {
+            // After a rename, the watch on the file itself may be on the one that was replaced.
+            let is_outdated = rerouted && event.file_name().is_none();
+            if !concerns_all && (is_outdated || !self.watched.contains(&(event.wd(), name))) {
                 continue;
             }
             if flags.contains(ReadFlags::MODIFY) {

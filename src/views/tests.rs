@@ -34,10 +34,6 @@ impl Source for Counter {
     fn access(&self) -> Access {
         Access::public()
     }
-
-    fn root_tag(&self) -> Option<&'static str> {
-        None
-    }
 }
 
 fn counter(generation: u64) -> (View, Arc<AtomicU64>) {

@@ -31,8 +31,10 @@ pub trait Source: Send + Sync {
 
     fn access(&self) -> Access;
 
-    /// The root's [`Node::tag`], without a load: `ls -l` on the base asks for it.
-    fn root_tag(&self) -> Option<&'static str>;
+    /// The root's [`Node::tag`]. `ls -l` on the base asks for it, so it must not be costly.
+    fn root_tag(&self, wait: Wait) -> Result<Option<&'static str>> {
+        Ok(self.load(wait)?.0.tag)
+    }
 }
 
 /// Who may enter a view.
@@ -250,7 +252,7 @@ impl Tree for View {
 
     fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>> {
         let tag = match ino {
-            ROOT => self.source.root_tag(),
+            ROOT => self.source.root_tag(wait)?,
             _ => self.ask(ino, wait, |snapshot| snapshot.node(ino))?.tag,
         };
         let xattr = tag.map(|tag| Xattr {
