@@ -27,7 +27,6 @@ use rusqlite::{OptionalExtension, Transaction};
 
 pub use holds::Holds;
 pub use import::Changes;
-pub use listings::Listing;
 pub use resolve::Resolved;
 pub use search::Match;
 pub use update::UpdateError;

@@ -17,6 +17,7 @@ use serde::Serialize;
 use super::progress::Reporter;
 use crate::format::squashfs::{Body, Image, Inode};
 use crate::name::FullName;
+use crate::store::Report;
 
 /// The copy grows in here, so that an interrupted one is known, and can be started again.
 const UNFINISHED: &str = ".apkg-extracting";
@@ -114,13 +115,13 @@ impl Copy<'_> {
         let mut count = reporter.counting(name.as_str(), total);
         for entry in self.image.walk()? {
             let (path, inode) = entry?;
-            let copied = self.entry(&path, inode, &mut |bytes| drop(count(bytes)));
+            let copied = self.entry(&path, inode, &mut count);
             copied.with_context(|| path.display().to_string())?;
         }
         Ok(())
     }
 
-    fn entry(&mut self, relative: &Path, inode: Inode, count: &mut dyn FnMut(u64)) -> Result<()> {
+    fn entry(&mut self, relative: &Path, inode: Inode, count: Report<'_>) -> Result<()> {
         let plain = |part| matches!(part, Component::Normal(_));
         ensure!(
             relative.components().all(plain),
@@ -155,7 +156,7 @@ impl Copy<'_> {
         Ok(())
     }
 
-    fn file(&mut self, file: &File, inode: &Inode, count: &mut dyn FnMut(u64)) -> Result<()> {
+    fn file(&mut self, file: &File, inode: &Inode, count: Report<'_>) -> Result<()> {
         let mut chunk = Vec::new();
         for offset in (0..inode.size()).step_by(CHUNK) {
             chunk.clear();
@@ -164,7 +165,7 @@ impl Copy<'_> {
             if chunk.iter().any(|&byte| byte != 0) {
                 file.write_all_at(&chunk, offset)?;
             }
-            count(chunk.len() as u64);
+            ensure!(count(chunk.len() as u64).is_continue(), "cancelled");
         }
         self.totals.bytes += inode.size();
         Ok(file.set_len(inode.size())?)

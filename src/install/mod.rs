@@ -23,9 +23,9 @@ use parking_lot::Mutex;
 
 pub use change::{Download, Outcome};
 pub use closure::{Closure, Mode};
-pub use extract::{Extracted, extract};
+pub use extract::extract;
 pub use generation::{Generation, Key, Member, Via};
-pub use history::{Action, Change, Event, History, Step};
+pub use history::{Action, Change, History, Step};
 pub use lookup::{ensure_catalog, find, find_for_use, record_of, update_catalog};
 pub use progress::{Progress, Reporter};
 pub use shelf::profile_of;
@@ -154,9 +154,11 @@ fn apply_holds(shelf: &Shelf, database: &str, catalog: &Catalog) -> Result<()> {
             {
                 match (&edge.via, generation.member(&edge.target)) {
                     (Via::Name(prefix), Some(target)) => {
-                        drop(holds.bindings.insert(prefix.clone(), target.id))
+                        holds.bindings.insert(prefix.clone(), target.id);
                     }
-                    (Via::Library(_), Some(target)) => drop(holds.linked.insert(target.id)),
+                    (Via::Library(_), Some(target)) => {
+                        holds.linked.insert(target.id);
+                    }
                     _ => {}
                 }
             }

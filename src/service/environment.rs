@@ -1,5 +1,6 @@
 //! What `run` must set up for some packages: their commands, and the libraries of all they need.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
 use std::path::PathBuf;
 
@@ -92,23 +93,34 @@ impl Service {
             .collect();
         closure.complete()?;
 
-        let members = closure
-            .records
-            .iter()
-            .filter_map(|(key, _)| closure.generation.member(key));
-        let edges = members
-            .flat_map(|member| &member.uses)
-            .filter(|edge| matches!(edge.via, Via::Command(_)));
-        let on_path: BTreeSet<_> = edges.map(|edge| &edge.target).chain(&named).collect();
+        let reached = |is_meant: fn(&Via) -> bool| -> BTreeSet<&Key> {
+            let members =
+                (closure.records.iter()).filter_map(|(key, _)| closure.generation.member(key));
+            let edges = members
+                .flat_map(|member| &member.uses)
+                .filter(|edge| is_meant(&edge.via));
+            edges.map(|edge| &edge.target).collect()
+        };
+        let commands = reached(|via| matches!(via, Via::Command(_)));
+        let linked = reached(|via| matches!(via, Via::Library(_)));
+
+        // What was named wins, and then what wins in the mount's own cache.
+        let mut packages: Vec<_> = closure.records.iter().collect();
+        packages.sort_by_cached_key(|(key, _)| {
+            let place = named.iter().position(|named| named == key);
+            (
+                place.unwrap_or(usize::MAX),
+                !linked.contains(key),
+                Reverse(key),
+            )
+        });
         let (mut path, mut libraries) = (Vec::new(), Vec::new());
-        for (key, record) in &closure.records {
-            if on_path.contains(key) {
+        for (key, record) in packages {
+            if named.contains(key) || commands.contains(key) {
                 path.extend(self.installer.command_folders(key, record)?);
             }
-            let cache = Metadata::parse(&record.metadata)
-                .ld_so_cache
-                .unwrap_or_default();
-            libraries.extend(ldso::parse(&cache).unwrap_or_default());
+            let cache = Metadata::parse(&record.metadata).ld_so_cache;
+            libraries.extend(ldso::parse(&cache.unwrap_or_default()).unwrap_or_default());
         }
         Ok(Environment {
             database: name.clone(),

@@ -76,10 +76,6 @@ impl Service {
         })
     }
 
-    pub fn settings(&self) -> &Settings {
-        &self.settings
-    }
-
     pub fn store(&self) -> &Arc<Store> {
         &self.store
     }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Service;
 use crate::catalog::Changes;
+use crate::database::Database;
 use crate::install::{self, Download, Outcome, Reporter};
 use crate::name::Platform;
 
@@ -70,6 +71,14 @@ impl Service {
         Ok(outcome)
     }
 
+    /// Only a daemon knows which of the packages that earlier updates retired are still in use.
+    fn forget_retired(&self, database: &Database) -> Result<()> {
+        if let Some(mounts) = self.mounts() {
+            database.catalog.purge_retired(&mounts.held()?)?;
+        }
+        Ok(())
+    }
+
     /// This machine's platform and every other that is held. One's failure does not stop the rest.
     fn update_catalogs(
         &self,
@@ -81,6 +90,9 @@ impl Service {
             let name = &database.settings.name;
             if db.is_some_and(|db| db != name) {
                 continue;
+            }
+            if let Err(error) = self.forget_retired(database) {
+                log::info!("cannot forget retired packages: {error:#}");
             }
             let others = database
                 .catalog
