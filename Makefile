@@ -24,6 +24,7 @@ test-tools:
 lint: test-tools
 	$(CARGO) fmt --check
 	$(CARGO) clippy --locked --all-targets -- -D warnings
+	$(CARGO) clippy --locked --lib -- --cfg fuzzing -D warnings
 	shellcheck $(SHELL_SCRIPTS)
 
 # Each suite in turn, or those in SUITES. It rewrites the figures in docs/performance.md.

@@ -97,7 +97,7 @@ fn a_killed_install_has_happened_whole_or_not_at_all() {
             client.apkg(["remove", "test.p0"]).success();
         }
         // Otherwise the next install resumes.
-        if killer.kills % 2 == 0 {
+        if killer.kills.is_multiple_of(2) {
             client.apkg(["gc", "--keep", "1"]).success();
         }
         killer.strike(client.start(["install", "test.p0"]));

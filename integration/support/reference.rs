@@ -13,11 +13,8 @@ pub fn reference(format: &str) -> Option<PathBuf> {
     if found.is_none() {
         let test = thread::current().name().unwrap_or("a test").to_owned();
         // `eprintln!` would be captured, and shown only for a test that fails.
-        writeln!(
-            io::stderr(),
-            "SKIPPED {test}: there is no ../shared/reference/{format}"
-        )
-        .unwrap();
+        let line = format!("SKIPPED {test}: there is no ../shared/reference/{format}\n");
+        io::stderr().write_all(line.as_bytes()).unwrap();
     }
     found
 }

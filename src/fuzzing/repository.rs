@@ -1,5 +1,6 @@
 //! The formats of a repository. Inputs are hashed and signed here, as a careless publisher would.
 
+use std::collections::HashSet;
 use std::convert::Infallible;
 use std::io;
 use std::sync::LazyLock;
@@ -136,11 +137,8 @@ pub fn token(input: &[u8]) {
 pub fn ldso(input: &[u8]) {
     if let Ok(entries) = ldso::parse(input) {
         let written = ldso::parse(&ldso::write(entries.clone())).unwrap();
-        assert!(
-            written
-                .iter()
-                .all(|entry| entries.iter().any(|old| old.path == entry.path))
-        );
+        let paths: HashSet<_> = entries.iter().map(|entry| &entry.path).collect();
+        assert!(written.iter().all(|entry| paths.contains(&entry.path)));
     }
 }
 

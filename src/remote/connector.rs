@@ -56,8 +56,13 @@ pub fn system_trust() -> Result<TlsConfig, String> {
         .certs
         .iter()
         .map(|der| Certificate::from_der(der).to_owned());
+    #[expect(
+        deprecated,
+        reason = "it lacks only post-quantum key exchange, and is far smaller"
+    )]
+    let provider = rustls::crypto::ring::default_provider();
     Ok(TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(Arc::new(rustls::crypto::ring::default_provider()))
+        .unversioned_rustls_crypto_provider(Arc::new(provider))
         .root_certs(RootCerts::Specific(Arc::new(roots.collect())))
         .build())
 }
