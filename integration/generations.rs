@@ -54,7 +54,9 @@ fn upgrade_stays_within_the_name_asked_for_and_rollback_works_offline() {
     mount
         .apkg(["install", "core.foobar.1", &full("core.other.1")])
         .success();
-    ["core.foobar.1.10", "core.foobar.2.0", "core.other.1.1"].map(|name| repo.add(name));
+    for name in ["core.foobar.1.10", "core.foobar.2.0", "core.other.1.1"] {
+        repo.add(name);
+    }
     mount.apkg(["update"]).success();
     assert_eq!(foobar(&mount), full("core.foobar.1.9"));
 

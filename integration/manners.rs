@@ -30,6 +30,17 @@ fn options_stand_on_either_side_of_the_command_and_beat_variables() {
 }
 
 #[test]
+fn with_a_daemon_the_data_directory_is_all_that_a_command_needs() {
+    let mount = Repo::with(["core.foobar.1"]).mount();
+    let bare = Client::new().env("APKG_DATA", mount.data());
+    bare.apkg(["install", "core.foobar"]).success();
+    bare.apkg(["extract", "core.foobar", "out"]).success();
+    bare.apkg(["resolve", "core.foobar", "--channel", "testing"])
+        .success()
+        .says("follows stable");
+}
+
+#[test]
 fn a_key_can_begin_with_a_hyphen_and_a_private_one_is_refused() {
     let repo = Repo::new();
     let client = repo.client();

@@ -17,6 +17,9 @@ impl Context {
     pub fn ask(&self, request: Request) -> Result<Response> {
         let db = self.options.db.as_deref();
         let daemon = Client::connect(&self.options.data()?);
+        if let (Some(daemon), Some(channel)) = (&daemon, &self.options.channel) {
+            warn_of_other_channel(daemon, db, channel);
+        }
         self.with_progress(|progress| match daemon {
             Some(daemon) => daemon.execute(db, request, progress),
             None => Service::open(self.options.settings()?)?.execute(db, request, progress),
@@ -36,6 +39,23 @@ impl Context {
             }
             ControlFlow::Continue(())
         })
+    }
+}
+
+/// A daemon answers for its own channel, and a flag must not be ignored in silence.
+fn warn_of_other_channel(daemon: &Client, db: Option<&str>, channel: &str) {
+    let status = daemon.execute(db, Request::Status, &mut |_| ControlFlow::Continue(()));
+    if let Ok(Response::Status(status)) = status
+        && let Some(database) = status
+            .databases
+            .iter()
+            .find(|known| db.is_none_or(|db| known.name == db))
+        && database.channel != channel
+    {
+        log::warn!(
+            "--channel is ignored: the running daemon follows {}",
+            database.channel
+        );
     }
 }
 

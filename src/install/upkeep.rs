@@ -1,5 +1,6 @@
 //! Frees the disk of what nothing needs, and checks and repairs the rest.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result};
@@ -132,8 +133,8 @@ impl Installer {
         let mut packages = BTreeMap::new();
         for number in self.shelf.state()?.generations {
             for (key, member) in self.shelf.generation(number)?.members() {
-                if !packages.contains_key(&member.id) {
-                    packages.insert(member.id, (key.clone(), self.record(key, &member.id)?));
+                if let Entry::Vacant(free) = packages.entry(member.id) {
+                    free.insert((key.clone(), self.record(key, &member.id)?));
                 }
             }
         }

@@ -1,25 +1,19 @@
-//! Follows references from package to package, to the end.
+//! Finds what each of one package's references leads to.
 
+use std::collections::BTreeSet;
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
-use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 
-use super::Installer;
-use super::generation::{Edge, Generation, Key, Member, Via};
+use super::Closure;
 use super::libraries::{Libraries, SystemLibraries};
-use super::lookup::{record_of, try_find};
-use super::needs::{Need, Needs, Reference};
-use super::profile::COMMAND_FOLDERS;
-use super::progress::Reporter;
-use crate::database::Package;
 use crate::format::apdb::Record;
+use crate::install::generation::{Edge, Key, Member, Via};
+use crate::install::lookup::{record_of, try_find};
+use crate::install::needs::{Need, Needs, Reference};
 use crate::name::Platform;
-use crate::references::{Contents, PackagePath, Place};
-use crate::store::Hold;
-use crate::trust::Digest;
+use crate::references::PackagePath;
 use crate::wait::Wait;
 
 /// Where `env` finds a command that no package provides.
@@ -27,130 +21,7 @@ const SYSTEM_PATH: [&str; 5] = ["/usr/local/bin", "/usr/bin", "/bin", "/usr/sbin
 /// Of a package's missing references, so many are told.
 const MAX_MISSING: usize = 50;
 
-/// Which meaning of names to follow.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
-    /// The mount's, where installed packages hold on to the names that they use.
-    Mounted,
-    /// The repository's.
-    Offered,
-}
-
-/// A growing set of packages that is closed under their references once [`Self::complete`] returns.
-pub struct Closure<'a, 'r> {
-    installer: &'a Installer,
-    pub(super) reporter: &'a mut Reporter<'r>,
-    mode: Mode,
-    pub generation: Generation,
-    /// The packages that were taken up, in the order in which they were found.
-    pub records: Vec<(Key, Record)>,
-    queue: VecDeque<(Key, Record)>,
-    taken: BTreeMap<Key, Record>,
-    names: HashMap<(String, String), Option<(Key, Record)>>,
-    libraries: HashMap<(String, Platform), Libraries>,
-    system: Option<SystemLibraries>,
-    /// Present if packages are to be downloaded whole.
-    pub(super) holds: Option<Vec<Hold>>,
-    /// A name stays where it led in this generation if its new target lacks a file that is needed.
-    pub(super) earlier: Option<&'a Generation>,
-    /// The names that stay, by database, and the file that is the reason.
-    pub(super) held_back: BTreeMap<(String, String), String>,
-    /// What was absent from the disk of each package when it was taken up.
-    pub(super) absent: HashMap<Digest, u64>,
-}
-
-impl<'a, 'r> Closure<'a, 'r> {
-    /// The members of `known` are taken as they are.
-    pub fn new(
-        installer: &'a Installer,
-        known: Generation,
-        mode: Mode,
-        reporter: &'a mut Reporter<'r>,
-    ) -> Self {
-        Self {
-            installer,
-            reporter,
-            mode,
-            generation: known,
-            records: Vec::new(),
-            queue: VecDeque::new(),
-            taken: BTreeMap::new(),
-            names: HashMap::new(),
-            libraries: HashMap::new(),
-            system: None,
-            holds: None,
-            earlier: None,
-            held_back: BTreeMap::new(),
-            absent: HashMap::new(),
-        }
-    }
-
-    pub fn add(&mut self, database: &str, record: Record) -> Key {
-        let key = Key {
-            database: database.to_owned(),
-            name: record.name.clone(),
-        };
-        if !self.taken.contains_key(&key) {
-            self.taken.insert(key.clone(), record.clone());
-            self.queue.push_back((key.clone(), record));
-        }
-        key
-    }
-
-    /// Stops early, with `false`, when it holds a name back: the caller then starts anew.
-    pub fn complete(&mut self) -> Result<bool> {
-        let held_back = self.held_back.len();
-        while self.held_back.len() == held_back && self.step()? {}
-        Ok(self.held_back.len() == held_back)
-    }
-
-    /// Takes up the next package, if there is one, and queues those that it needs.
-    pub fn step(&mut self) -> Result<bool> {
-        let Some((key, record)) = self.queue.pop_front() else {
-            return Ok(false);
-        };
-        self.fetch(&key, &record)?;
-        if self
-            .generation
-            .member(&key)
-            .is_none_or(|known| known.id != record.id)
-        {
-            let member = self.examine(&key, &record)?;
-            self.generation.insert(member);
-        }
-        let edges = self
-            .generation
-            .member(&key)
-            .map(|member| member.uses.clone());
-        for Edge { target, .. } in edges.unwrap_or_default() {
-            if let (false, Some(known)) = (
-                self.taken.contains_key(&target),
-                self.generation.member(&target),
-            ) {
-                let record = self.installer.record(&target, &known.id)?;
-                self.add(&target.database, record);
-            }
-        }
-        self.records.push((key, record));
-        Ok(true)
-    }
-
-    fn fetch(&mut self, key: &Key, record: &Record) -> Result<()> {
-        let Some(holds) = &mut self.holds else {
-            return Ok(());
-        };
-        holds.push(self.installer.store.hold(record.id));
-        let package = self.installer.open(key, record)?;
-        let absent = package.missing_bytes();
-        self.absent.insert(record.id, absent);
-        // Only an update takes it on trust that what was installed earlier is still sound.
-        if self.earlier.is_none() || absent > 0 || self.installer.shelf.package(&record.id).is_err()
-        {
-            package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
-        }
-        Ok(())
-    }
-
+impl Closure<'_, '_> {
     fn needs(&mut self, key: &Key, record: &Record) -> Result<Needs> {
         let shelf = &self.installer.shelf;
         if let Some(needs) = shelf
@@ -170,7 +41,7 @@ impl<'a, 'r> Closure<'a, 'r> {
         Ok(needs)
     }
 
-    fn examine(&mut self, key: &Key, record: &Record) -> Result<Member> {
+    pub(super) fn examine(&mut self, key: &Key, record: &Record) -> Result<Member> {
         let mut member = Member {
             key: key.clone(),
             id: record.id,
@@ -358,43 +229,5 @@ impl<'a, 'r> Closure<'a, 'r> {
         Ok(self
             .link(member, &database, chosen.as_str(), via)?
             .is_some())
-    }
-}
-
-impl Installer {
-    /// The package's folders of commands, where programs expect them.
-    pub fn command_folders(&self, key: &Key, record: &Record) -> Result<Vec<PathBuf>> {
-        let mut folders = Vec::new();
-        for folder in COMMAND_FOLDERS {
-            if self.holds_path(key, record, folder)? {
-                folders.push(crate::references::root_of(&key.database, &key.name).join(folder));
-            }
-        }
-        Ok(folders)
-    }
-
-    pub(super) fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {
-        Ok(self.configured(&key.database)?.package(record, Wait::Yes)?)
-    }
-
-    /// An installed package's record. The catalog's copy knows if it has moved or was signed anew.
-    pub(super) fn record(&self, key: &Key, id: &Digest) -> Result<Record> {
-        let listed = self
-            .database(&key.database)
-            .map(|database| database.catalog.by_id(id));
-        match listed.transpose()?.flatten() {
-            Some(listing) if listing.record.name == key.name => Ok(listing.record),
-            _ => Ok(self.shelf.package(id)?.record),
-        }
-    }
-
-    /// A path that leads out of the package counts: where it goes is that package's own need.
-    fn holds_path(&self, key: &Key, record: &Record, path: &str) -> Result<bool> {
-        let package = self.open(key, record)?;
-        let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
-        let place = contents
-            .locate(path.as_ref())
-            .with_context(|| key.name.clone())?;
-        Ok(!matches!(place, Place::Missing))
     }
 }

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
-use super::closure::Mode;
+use super::Mode;
 use crate::catalog::Catalog;
 use crate::format::ldso;
 use crate::name::{FullName, Platform};

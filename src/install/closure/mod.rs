@@ -1,0 +1,142 @@
+//! Follows references from package to package, to the end.
+
+mod examine;
+mod libraries;
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+
+use anyhow::Result;
+
+use super::Installer;
+use super::generation::{Edge, Generation, Key};
+use super::progress::Reporter;
+use crate::format::apdb::Record;
+use crate::name::Platform;
+use crate::store::Hold;
+use crate::trust::Digest;
+use libraries::{Libraries, SystemLibraries};
+
+/// Which meaning of names to follow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// The mount's, where installed packages hold on to the names that they use.
+    Mounted,
+    /// The repository's.
+    Offered,
+}
+
+/// A growing set of packages that is closed under their references once [`Self::complete`] returns.
+pub struct Closure<'a, 'r> {
+    installer: &'a Installer,
+    reporter: &'a mut Reporter<'r>,
+    mode: Mode,
+    pub generation: Generation,
+    /// The packages that were taken up, in the order in which they were found.
+    pub records: Vec<(Key, Record)>,
+    queue: VecDeque<(Key, Record)>,
+    taken: BTreeMap<Key, Record>,
+    names: HashMap<(String, String), Option<(Key, Record)>>,
+    libraries: HashMap<(String, Platform), Libraries>,
+    system: Option<SystemLibraries>,
+    /// Present if packages are to be downloaded whole.
+    pub(super) holds: Option<Vec<Hold>>,
+    /// A name stays where it led in this generation if its new target lacks a file that is needed.
+    pub(super) earlier: Option<&'a Generation>,
+    /// The names that stay, by database, and the file that is the reason.
+    pub(super) held_back: BTreeMap<(String, String), String>,
+    /// What was absent from the disk of each package when it was taken up.
+    pub(super) absent: HashMap<Digest, u64>,
+}
+
+impl<'a, 'r> Closure<'a, 'r> {
+    /// The members of `known` are taken as they are.
+    pub fn new(
+        installer: &'a Installer,
+        known: Generation,
+        mode: Mode,
+        reporter: &'a mut Reporter<'r>,
+    ) -> Self {
+        Self {
+            installer,
+            reporter,
+            mode,
+            generation: known,
+            records: Vec::new(),
+            queue: VecDeque::new(),
+            taken: BTreeMap::new(),
+            names: HashMap::new(),
+            libraries: HashMap::new(),
+            system: None,
+            holds: None,
+            earlier: None,
+            held_back: BTreeMap::new(),
+            absent: HashMap::new(),
+        }
+    }
+
+    pub fn add(&mut self, database: &str, record: Record) -> Key {
+        let key = Key {
+            database: database.to_owned(),
+            name: record.name.clone(),
+        };
+        if !self.taken.contains_key(&key) {
+            self.taken.insert(key.clone(), record.clone());
+            self.queue.push_back((key.clone(), record));
+        }
+        key
+    }
+
+    /// Stops early, with `false`, when it holds a name back: the caller then starts anew.
+    pub fn complete(&mut self) -> Result<bool> {
+        let held_back = self.held_back.len();
+        while self.held_back.len() == held_back && self.step()? {}
+        Ok(self.held_back.len() == held_back)
+    }
+
+    /// Takes up the next package, if there is one, and queues those that it needs.
+    pub fn step(&mut self) -> Result<bool> {
+        let Some((key, record)) = self.queue.pop_front() else {
+            return Ok(false);
+        };
+        self.fetch(&key, &record)?;
+        if self
+            .generation
+            .member(&key)
+            .is_none_or(|known| known.id != record.id)
+        {
+            let member = self.examine(&key, &record)?;
+            self.generation.insert(member);
+        }
+        let edges = self
+            .generation
+            .member(&key)
+            .map(|member| member.uses.clone());
+        for Edge { target, .. } in edges.unwrap_or_default() {
+            if let (false, Some(known)) = (
+                self.taken.contains_key(&target),
+                self.generation.member(&target),
+            ) {
+                let record = self.installer.record(&target, &known.id)?;
+                self.add(&target.database, record);
+            }
+        }
+        self.records.push((key, record));
+        Ok(true)
+    }
+
+    fn fetch(&mut self, key: &Key, record: &Record) -> Result<()> {
+        let Some(holds) = &mut self.holds else {
+            return Ok(());
+        };
+        holds.push(self.installer.store.hold(record.id));
+        let package = self.installer.open(key, record)?;
+        let absent = package.missing_bytes();
+        self.absent.insert(record.id, absent);
+        // Only an update takes it on trust that what was installed earlier is still sound.
+        if self.earlier.is_none() || absent > 0 || self.installer.shelf.package(&record.id).is_err()
+        {
+            package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
+        }
+        Ok(())
+    }
+}
