@@ -54,7 +54,7 @@ fn measure(file: &Path, path: &str) -> [f64; 3] {
         let mount = Mount::adopt(&client);
         let mut command = client.command(["-q", "mount", "pkg", "--views-only"]);
         let mounting = command_millis(command.arg(format!("--view=v={}", file.display())));
-        let lookup = millis(|| drop(fs::exists(client.base().join("v").join(path)).unwrap()));
+        let lookup = millis(|| _ = fs::exists(client.base().join("v").join(path)).unwrap());
         [hashing, mounting + lookup, peak_mib(mount.server_pid())]
     })
 }

@@ -11,7 +11,7 @@ use std::borrow::Cow;
 
 use super::{Cursor, FormatError};
 pub use scalar::Scalar;
-pub use writer::{NodeId, Writer};
+pub use writer::Writer;
 
 pub const MAGIC: &[u8; 4] = b"CROD";
 

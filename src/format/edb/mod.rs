@@ -11,9 +11,9 @@ mod tests;
 mod writer;
 
 use super::{Cursor, FormatError};
-pub use backup::{Backup, Extra};
+pub use backup::Backup;
 use checksum::Checksum;
-pub use entry::{Change, Entry, FileEntry, FileType, Kind};
+pub use entry::{Change, Entry, FileType, Kind};
 pub use writer::write_history;
 
 const BLOCK_SIZE_KEY: &str = "edb-blocksize";

@@ -18,7 +18,7 @@ use encoding::Encoding;
 pub use header::{Header, Layout, recognises};
 pub use package::Package;
 pub use version::Version;
-pub use writer::{Categories, NewPackage, write};
+pub use writer::{Categories, write};
 
 /// The most bytes in one field. Tables let a small file describe far more than its own size.
 const MAX_FIELD: usize = 16 << 20;

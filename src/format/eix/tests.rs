@@ -3,6 +3,7 @@ use std::collections::BTreeMap;
 use proptest::collection::{btree_map, vec};
 use proptest::prelude::*;
 
+use super::writer::NewPackage;
 use super::*;
 
 fn text(bytes: &[u8]) -> String {
