@@ -185,6 +185,22 @@ fn outage_is_eio_in_time_and_then_forgotten(begin: impl Fn(&Sample), end: impl F
 }
 
 #[track_caller]
+#[test]
+fn readers_that_queue_for_one_page_share_the_time_limit() {
+    let sample = Sample::new(1, 16 * MIB);
+    let mount = sample.client().mount_with(["--timeout", "2"]);
+    let file = File::open(mount.path(Sample::file(0))).unwrap();
+    sample.server.fail(Fault::Silent);
+    let started = Instant::now();
+    thread::scope(|scope| {
+        for _ in 0..6 {
+            scope.spawn(|| assert_eio(file.read_exact_at(&mut [0], 12 * MIB as u64)));
+        }
+    });
+    let waited = started.elapsed();
+    assert!(waited < Duration::from_secs(2 * 2) + GRACE, "{waited:?}");
+}
+
 fn lasting_fault_is_eio_in_time(fault: Fault) {
     outage_is_eio_in_time_and_then_forgotten(
         |sample| sample.server.fail(fault.clone()),

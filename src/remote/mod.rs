@@ -9,6 +9,7 @@ mod error;
 mod http;
 mod location;
 mod proxy;
+mod queue;
 mod schedule;
 
 use std::cell::Cell;
@@ -24,6 +25,7 @@ pub use self::error::{Fault, RemoteError};
 use self::http::Client;
 pub use self::location::Location;
 use self::location::RepositoryPath;
+use self::queue::Queues;
 use self::schedule::{Progress, Schedule};
 
 /// How long a mirror that failed is asked last.
@@ -33,7 +35,7 @@ const AVOIDANCE: Duration = Duration::from_secs(60);
 pub struct Remote {
     sites: Vec<Site>,
     client: Client,
-    timeout: Duration,
+    queues: Queues,
     fetched: AtomicU64,
 }
 
@@ -65,7 +67,7 @@ impl Remote {
         Ok(Self {
             sites: mirrors.iter().map(site).collect::<Result<_, _>>()?,
             client: Client::new(),
-            timeout,
+            queues: Queues::new(timeout),
             fetched: AtomicU64::new(0),
         })
     }
@@ -94,7 +96,8 @@ impl Remote {
         let path = RepositoryPath::new(path)?;
         let mut sites: Vec<&Site> = self.sites.iter().collect();
         sites.sort_by_cached_key(|site| site.is_avoided());
-        let mut schedule = Schedule::new(sites, self.timeout);
+        let started = Instant::now();
+        let mut schedule = Schedule::new(sites, self.queues.limit(path.as_str(), started));
 
         while let Some((turn, patience)) = schedule.next() {
             let site = *turn.mirror();
@@ -125,6 +128,8 @@ impl Remote {
             }
             schedule.record(turn, fault, mirror.progress.get());
         }
+        self.queues
+            .note_failure(path.as_str(), started, Instant::now());
         let faults = schedule.into_faults();
         Err(RemoteError::Failed {
             path: path.to_string(),
