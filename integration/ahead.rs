@@ -162,3 +162,14 @@ fn a_profile_is_fetched_at_first_use_and_then_needs_no_network() {
     assert!(mount.read("core.sample/a used") == noise(0, 300_000));
     assert!(mount.read("core.sample/c/100% used") == noise(2, 300_000));
 }
+
+#[test]
+fn a_terminated_trace_still_gives_its_profile() {
+    let repo = Repo::new();
+    repo.add_tree(NAME, scattered().path());
+    let script = format!("head -c 1 /pkg/main/{NAME}/b >/dev/null; kill $PPID; exec sleep 100");
+    let traced = repo
+        .client()
+        .apkg(["trace", NAME, "--", "sh", "-c", &script]);
+    traced.exits(128 + libc::SIGTERM).prints(" b\n");
+}

@@ -4,12 +4,14 @@ use std::ffi::OsString;
 use std::ops::ControlFlow;
 use std::os::unix::process::ExitStatusExt;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::{fs, io};
+use std::process::Child;
+use std::{fs, io, thread};
 
 use anyhow::{Context as _, Result};
 use clap::{Args, ValueHint};
-use signal_hook::consts::SIGINT;
+use rustix::process::{Pid, Signal, kill_process};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
 
 use super::backend::unexpected;
 use super::{Context, Exit, run};
@@ -19,7 +21,7 @@ use crate::service::{Request, Response};
 /// Record what a command reads of a package, as a start-up profile for `pack --prefetch`
 ///
 /// The command runs as under `apkg run`, on a new mount that also covers the daemon's. The exit
-/// status is the command's. Ctrl-C ends the command, and the profile is still written.
+/// status is the command's. Ctrl-C or SIGTERM ends the command, and the profile is still written.
 #[derive(Args)]
 #[command(after_help = "\
 Example:
@@ -47,6 +49,18 @@ impl Trace {
             }
             None => (options.settings()?, Vec::new()),
         };
+        // Before the command runs, so that a wrong path does not cost a run.
+        let write = |profile: &str, file: &PathBuf| {
+            let written = fs::File::options()
+                .create(true)
+                .write(true)
+                .truncate(!profile.is_empty())
+                .open(file);
+            written
+                .and_then(|mut file| io::Write::write_all(&mut file, profile.as_bytes()))
+                .with_context(|| format!("cannot write {}", file.display()))
+        };
+        self.output.iter().try_for_each(|file| write("", file))?;
         let lines = tempfile::NamedTempFile::new().context("cannot make a temporary file")?;
         let recording = Recording {
             database: options.db.clone(),
@@ -60,18 +74,19 @@ impl Trace {
         if self.output.is_none() {
             command.stdout(io::stderr());
         }
-        signal_hook::flag::register(SIGINT, Arc::default())?;
-        let status = command
-            .status()
+        let signals = Signals::new([SIGINT, SIGTERM])?;
+        let mut child = command
+            .spawn()
             .map_err(|error| run::not_started(&command, error))?;
+        pass_on_termination(signals, &child);
+        let status = child.wait()?;
 
         let profile = fs::read_to_string(lines.path())?;
         if profile.is_empty() {
             log::warn!("the command read nothing of {}", self.name);
         }
         match &self.output {
-            Some(file) => fs::write(file, &profile)
-                .with_context(|| format!("cannot write {}", file.display()))?,
+            Some(file) => write(&profile, file)?,
             None if context.out.json => context
                 .out
                 .json(&serde_json::json!({ "profile": profile }))?,
@@ -82,4 +97,14 @@ impl Trace {
             code => Err(Exit(code.unwrap_or(1) as u8).into()),
         }
     }
+}
+
+/// A terminal sends its interrupt to the command itself; `kill` reaches only this process.
+fn pass_on_termination(mut signals: Signals, child: &Child) {
+    let child = Pid::from_child(child);
+    thread::spawn(move || {
+        for _ in signals.forever().filter(|&signal| signal == SIGTERM) {
+            let _ = kill_process(child, Signal::TERM);
+        }
+    });
 }
