@@ -62,6 +62,12 @@ fn a_repository_is_added_once_and_then_needs_no_flags() {
 }
 
 #[test]
+fn an_address_without_its_scheme_is_pointed_out() {
+    let added = Client::new().apkg(["repo", "add", "pkgs.example.org"]);
+    added.success().says("starts with https://");
+}
+
+#[test]
 fn each_database_is_mounted_under_the_base() {
     let main = Repo::with(["libs.zlib.1.3"]);
     let team = Repo::new();

@@ -81,6 +81,19 @@ fn each_configured_database_is_mounted_and_run_finds_them_all() {
     assert!(mount.exists("core.foobar") && !mount.exists("app.more"));
     assert!(mount.base().join("extra/app.more/bin/more").exists());
     run_more();
+
+    for miss in [
+        ["install", "app.more"],
+        ["which", "more"],
+        ["search", "more"],
+    ] {
+        mount.apkg(miss).failure().says("add --db extra");
+    }
+    mount
+        .apkg(["install", "--db", "extra", "app.more"])
+        .success();
+    let ran = mount.apkg(["run", "--", "more"]);
+    ran.success().prints(&full(PACKAGE));
 }
 
 #[test]
@@ -146,6 +159,16 @@ fn a_data_directory_has_one_daemon() {
         .says("already running")
         .says(mount.base().to_str().unwrap());
     assert!(mount.exists("core.foobar"));
+}
+
+#[test]
+fn a_living_mount_is_not_cleared_when_its_data_directory_was_deleted() {
+    let mount = Repo::with([PACKAGE]).mount();
+    let before = mounts_below(&mount.base());
+    fs::rename(mount.data(), mount.home().join("gone")).unwrap();
+    mount.apkg(["mount", "pkg"]).failure().says("in use");
+    assert_eq!(mounts_below(&mount.base()), before);
+    assert!(mount.exists("core.foobar/bin/foobar"));
 }
 
 #[test]

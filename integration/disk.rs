@@ -2,14 +2,16 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use rustix::mount::{MountFlags, mount};
+use rustix::process::Signal;
 
 use crate::support::forge::{self, Catalog, Key};
 use crate::support::{
     Client, MIB, Mount, PROGRAM, Repo, Sample, Scratch, disk_use, files_below, flip_byte, full,
-    run, snapshot,
+    run, signal, snapshot,
 };
 
 fn cache(client: &Client) -> PathBuf {
@@ -117,23 +119,40 @@ fn verify_repairs_an_installed_package_or_says_that_it_cannot() {
     sample.read(&client.mount(), 0);
 }
 
+fn small_disk() -> Scratch {
+    let (disk, flags) = (Scratch::new(), MountFlags::empty());
+    mount("tmpfs", disk.path(), "tmpfs", flags, c"size=16m").expect("this test needs root");
+    disk
+}
+
+fn fill(disk: &Scratch) {
+    let mut filler = File::create(disk.join("filler")).unwrap();
+    io::copy(&mut io::repeat(1), &mut filler).unwrap_err();
+}
+
+#[test]
+fn commands_work_on_a_full_disk_without_a_daemon_and_gc_makes_room() {
+    let (sample, disk) = (Sample::new(2, 3 * MIB), small_disk());
+    let client = sample.client().env("APKG_DATA", disk.join("data"));
+    client.apkg(["install", "test.p0"]).success();
+    let mount = client.mount();
+    sample.read(&mount, 1);
+    mount.unmount();
+    client.apkg(["list"]).success();
+    fill(&disk);
+
+    client.apkg(["list"]).success().prints("test.p0");
+    client.apkg(["resolve", "test.p1"]).success();
+    sample.read(&client.mount(), 0);
+    client.apkg(["gc"]).success();
+    client.apkg(["remove", "test.p0"]).success();
+}
+
 #[test]
 fn on_a_full_disk_reads_go_on_and_install_fails_cleanly() {
-    let (sample, disk) = (Sample::new(2, 3 * MIB), Scratch::new());
-    mount(
-        "tmpfs",
-        disk.path(),
-        "tmpfs",
-        MountFlags::empty(),
-        c"size=16m",
-    )
-    .expect("this test needs root");
+    let (sample, disk) = (Sample::new(2, 3 * MIB), small_disk());
     let mount = sample.client().env("APKG_DATA", disk.join("data")).mount();
-    io::copy(
-        &mut io::repeat(1),
-        &mut File::create(disk.join("filler")).unwrap(),
-    )
-    .unwrap_err();
+    fill(&disk);
 
     sample.read(&mount, 0);
     mount.apkg(["install", "test.p1"]).failure().says("space");
@@ -234,4 +253,52 @@ fn a_destroyed_catalog_is_set_aside_and_what_was_installed_survives() {
             "{kept:?}"
         );
     }
+}
+
+#[test]
+fn a_package_never_shows_the_bytes_of_one_from_before_the_data_was_deleted() {
+    for folder in ["data/db", "data"] {
+        let repo = Repo::with(["libs.old.1"]);
+        let mount = repo.mount();
+        let held = File::open(mount.path("libs.old.1/name")).unwrap();
+        assert_eq!(mount.text("libs.old.1/name"), full("libs.old.1"));
+        assert!(held.metadata().unwrap().ino() < 1 << 32);
+
+        // In a catalog that counts from the start, this package takes the other's numbers.
+        repo.add("aaaa.new.1");
+        let server = mount.server_pid();
+        signal(server, Signal::STOP);
+        fs::remove_dir_all(mount.home().join(folder)).unwrap();
+        signal(server, Signal::KILL);
+        mount.apkg(["update"]).success();
+        assert_eq!(mount.text("aaaa.new.1/name"), full("aaaa.new.1"));
+    }
+}
+
+#[test]
+fn libraries_that_rotted_in_the_catalog_are_never_served() {
+    let (repo, build) = (Repo::new(), Client::new());
+    let script = "mkdir -p tree/lib; echo 'int x;' | cc -xc -shared -o tree/lib/libx.so.1 -";
+    build.sh(script).success();
+    repo.add_tree("libs.x.1", &build.home().join("tree"));
+    let mount = repo.mount();
+    let sound = mount.read("ld.so.cache");
+
+    let client = mount.unmount();
+    let catalog = rusqlite::Connection::open(catalog_file(&client)).unwrap();
+    let query = "SELECT cache FROM libraries";
+    let mut cache: Vec<u8> = catalog.query_row(query, [], |row| row.get(0)).unwrap();
+    let name = cache
+        .windows(4)
+        .rposition(|bytes| bytes == b"libx")
+        .unwrap();
+    cache[name + 3] = b'y';
+    let rot = catalog.execute("UPDATE libraries SET cache = ?", [cache]);
+    assert_eq!(rot, Ok(1));
+    drop(catalog);
+
+    let mount = client.mount();
+    let first = mount.try_read("ld.so.cache");
+    assert!(first.ok().is_none_or(|bytes| bytes == sound));
+    assert_eq!(mount.read("ld.so.cache"), sound);
 }

@@ -198,3 +198,16 @@ fn extract_refuses_an_image_whose_names_lead_out_of_the_target() {
         assert_eq!(fs::read_dir(elsewhere.path()).unwrap().count(), 0);
     }
 }
+
+#[test]
+fn a_platform_that_the_host_refuses_as_s3_does_has_no_packages() {
+    let repo = Repo::with(["libs.zlib.1"]);
+    let server = repo.serve();
+    server.fail_on("/arm/", usize::MAX, crate::support::Fault::Status(403));
+    assert!(
+        !repo
+            .client_of(&server)
+            .mount()
+            .exists("libs.zlib.linux.arm")
+    );
+}

@@ -167,6 +167,22 @@ fn a_missing_package_or_command_is_named() {
 }
 
 #[test]
+fn install_on_a_terminal_tells_when_a_program_needs_run() {
+    let client = hello_repo().client();
+    let install = |name| client.sh(&format!("script -qec '$APKG install {name}' /dev/null"));
+    assert!(!install("sys.tz").success().stdout.contains("apkg run"));
+    install("app.hello").success().prints("apkg run -- COMMAND");
+}
+
+#[test]
+fn a_missing_interpreter_is_told_from_a_missing_command() {
+    let repo = Repo::new();
+    repo.add_files("app.tool.1", [("bin/tool", "#!/no/such/shell\n")]);
+    let ran = repo.client().apkg(["run", "app.tool", "--", "tool"]);
+    ran.exits(127).says("bin/tool: its interpreter is missing");
+}
+
+#[test]
 fn a_running_command_keeps_the_mount_busy() {
     let mount = Repo::with(["core.foobar.1"]).mount();
     let script = "cd /pkg/main/core.foobar; touch \"$HOME/ready\"; exec sleep 600";

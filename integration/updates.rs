@@ -118,6 +118,7 @@ fn an_installed_package_still_resolves_after_its_withdrawal() {
     mount.apkg(["install", "core.foobar"]).success();
     repo.withdraw("core.foobar.1");
     mount.apkg(["update"]).success();
+    mount.apkg(["upgrade"]).success().says("has withdrawn it");
     assert_eq!(
         mount.unmount().mount().text("core.foobar/name"),
         full("core.foobar.1")

@@ -1,8 +1,7 @@
 //! Replacing a file so that readers, and a crash, see all of the old content or all of the new.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use tempfile::NamedTempFile;
@@ -18,8 +17,7 @@ impl Draft {
     pub fn new(directory: &Path) -> io::Result<Self> {
         tempfile::Builder::new()
             .prefix(DRAFT_PREFIX)
-            .permissions(Permissions::from_mode(0o666))
-            .tempfile_in(directory)
+            .make_in(directory, |path| File::create_new(path))
             .map(Self)
     }
 
@@ -55,7 +53,17 @@ fn directory_of(path: &Path) -> &Path {
 
 #[cfg(test)]
 mod tests {
+    use std::fs::Permissions;
+    use std::os::unix::fs::PermissionsExt;
+
     use super::*;
+
+    #[test]
+    fn an_error_does_not_name_the_draft() {
+        let directory = tempfile::tempdir().unwrap();
+        let error = write(&directory.path().join("no/file"), b"").unwrap_err();
+        assert_eq!(error.raw_os_error(), Some(libc::ENOENT));
+    }
 
     #[test]
     fn a_replaced_file_keeps_its_mode_and_an_abandoned_draft_leaves_nothing() {

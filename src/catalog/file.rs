@@ -7,7 +7,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, ErrorCode, OpenFlags, Transaction, TransactionBehavior};
+use rustix::io::Errno;
 
 use super::{CatalogError, Result};
 
@@ -101,10 +103,23 @@ impl CatalogFile {
     }
 
     fn named(&self, error: CatalogError) -> CatalogError {
-        match error {
-            CatalogError::Sqlite(cause) => CatalogError::disk(&self.path)(io::Error::other(cause)),
-            other => other,
-        }
+        let CatalogError::Sqlite(cause) = error else {
+            return error;
+        };
+        // SQLite reports a full disk in several ways, of which most do not say so.
+        let is_io = matches!(
+            cause.sqlite_error_code(),
+            Some(ErrorCode::SystemIoFailure | ErrorCode::CannotOpen | ErrorCode::DiskFull)
+        );
+        let is_full = rustix::fs::statvfs(self.directory()).is_ok_and(|disk| disk.f_bavail == 0);
+        CatalogError::disk(&self.path)(match is_io && is_full {
+            true => Errno::NOSPC.into(),
+            false => io::Error::other(cause),
+        })
+    }
+
+    fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(Path::new("."))
     }
 
     fn identity(&self) -> Option<u64> {
@@ -137,6 +152,8 @@ impl CatalogFile {
             ..SCHEMA_VERSION => return Err(CatalogError::Damaged("it has no schema".into())),
             _ => return Err(CatalogError::Newer(self.path.clone())),
         }
+        // The log and its index then stay, so that the catalog also opens on a full disk.
+        connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.pragma_update(None, "cache_size", -cache_kib)?;
         connection.set_prepared_statement_cache_capacity(32);
         Ok(Opened {
@@ -148,7 +165,7 @@ impl CatalogFile {
     /// Puts an empty catalog in the place of the file `seen`, unless someone else just did.
     fn replace(&self, seen: Option<u64>, cause: &CatalogError) -> Result<()> {
         let disk = CatalogError::disk(&self.path);
-        let directory = self.path.parent().unwrap_or(Path::new("."));
+        let directory = self.directory();
         fs::create_dir_all(directory).map_err(CatalogError::disk(directory))?;
         let turn = File::open(directory).map_err(&disk)?;
         turn.lock().map_err(&disk)?;

@@ -11,7 +11,7 @@ use super::{Catalog, CatalogError, Result, new_revision, search};
 use crate::format::apdb::{Item, Reader, Record};
 use crate::format::metadata::Metadata;
 use crate::name::{Platform, collation_key};
-use crate::trust::PublicKey;
+use crate::trust::{Digest, PublicKey};
 
 /// What an update did to one platform's catalog. A rebuilt package is one removed and one added.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -236,8 +236,8 @@ pub(super) fn store(
 
 fn describe(db: &Transaction<'_>, package: i64, metadata: Metadata) -> Result<()> {
     if let Some(cache) = &metadata.ld_so_cache {
-        db.prepare_cached("INSERT INTO libraries VALUES (?, ?)")?
-            .execute((package, cache))?;
+        db.prepare_cached("INSERT INTO libraries VALUES (?, ?, ?)")?
+            .execute((package, Digest::of(cache), cache))?;
     }
     let description = metadata.description.as_deref().unwrap_or_default();
     search::summarize(db, package, description, metadata.commands())

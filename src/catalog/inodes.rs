@@ -2,6 +2,7 @@
 //!
 //! Ranges are never reused: the kernel may still cache a withdrawn package's inodes.
 
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use rusqlite::{OptionalExtension, Transaction};
@@ -9,6 +10,9 @@ use rusqlite::{OptionalExtension, Transaction};
 use super::columns::unsigned;
 use super::ledger::Ledger;
 use super::{Catalog, Result};
+
+/// Above all that counting from the start reaches, and well below the numbers of `ld.so.cache`.
+const FAR: Range<u64> = 1 << 44..1 << 55;
 
 /// The unused numbers, and the ledger that will record their use, during one write transaction.
 pub struct Allocator {
@@ -46,6 +50,22 @@ impl Allocator {
 }
 
 impl Catalog {
+    /// Whether nothing records which numbers were handed out: the directory is new, or was deleted.
+    pub fn has_no_ledger(&self) -> bool {
+        self.next_inode.load(Ordering::Relaxed) == 0
+    }
+
+    /// Goes on from a random place in a space so large that it meets no number that was forgotten.
+    ///
+    /// Not the rule, since 32-bit programs without large-file support cannot `stat` such inodes.
+    pub fn avoid_forgotten_inodes(&self) -> Result<()> {
+        let random =
+            self.read(|db| Ok(db.query_row("SELECT random()", [], |r| unsigned(r, 0))?))?;
+        let start = FAR.start + random % (FAR.end - FAR.start);
+        self.next_inode.fetch_max(start, Ordering::Relaxed);
+        Ok(())
+    }
+
     /// The first of `count` numbers for content that is no signed package.
     ///
     /// The same key gives the same range, so the key must determine the content.

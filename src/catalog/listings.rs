@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use rusqlite::{OptionalExtension, Row, ToSql};
 
 use super::columns::unsigned;
-use super::{Catalog, Result, search};
+use super::{Catalog, CatalogError, Result, search};
 use crate::format::apdb::Record;
 use crate::name::{FullName, Platform};
 use crate::trust::Digest;
@@ -89,15 +89,22 @@ impl Catalog {
     ) -> Result<()> {
         // The caches stay out of the sort, which would otherwise hold them all.
         self.read(|db| {
-            let mut cache = db.prepare_cached("SELECT cache FROM libraries WHERE package = ?")?;
+            let mut cache =
+                db.prepare_cached("SELECT hash, cache FROM libraries WHERE package = ?")?;
             let mut query = db.prepare_cached(&format!(
                 "SELECT name, package FROM libraries CROSS JOIN packages ON first_inode = package
                  WHERE {condition} ORDER BY {order}"
             ))?;
             let mut rows = query.query((platform, self.trusted(db, platform)?))?;
             while let Some(row) = rows.next()? {
-                let bytes: Vec<u8> = cache.query_row([row.get::<_, i64>(1)?], |row| row.get(0))?;
-                visit(row.get(0)?, &bytes);
+                let (name, package): (FullName, i64) = row.try_into()?;
+                let (hash, bytes): (Digest, Vec<u8>) =
+                    cache.query_row([package], |row| row.try_into())?;
+                if Digest::of(&bytes) != hash {
+                    let what = format!("the ld.so.cache of {name} does not match its hash");
+                    return Err(CatalogError::Damaged(what));
+                }
+                visit(name, &bytes);
             }
             Ok(())
         })

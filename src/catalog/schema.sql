@@ -43,7 +43,8 @@ CREATE TABLE records (
     metadata BLOB NOT NULL
 );
 
-CREATE TABLE libraries (package INTEGER PRIMARY KEY, cache BLOB NOT NULL);
+-- `hash` is the SHA-256 of `cache`, whose bytes are served without opening the package.
+CREATE TABLE libraries (package INTEGER PRIMARY KEY, hash BLOB NOT NULL, cache BLOB NOT NULL);
 
 -- `commands` is a JSON array.
 CREATE TABLE summaries (

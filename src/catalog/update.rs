@@ -122,7 +122,11 @@ impl Update<'_> {
             }
             Ok(Some(token))
         });
-        token.map_err(|error| match error.is_not_found() {
+        // S3 refuses what it does not have. For this machine's platform, the cause matters more.
+        let is_foreign = self.platform != Platform::host();
+        let is_absent =
+            |error: &RemoteError| error.is_not_found() || is_foreign && error.is_refused();
+        token.map_err(|error| match is_absent(&error) {
             true => UpdateError::Absent(error),
             false => error.into(),
         })

@@ -9,21 +9,41 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Context;
 use crate::daemon::Client;
+use crate::install;
 use crate::service::{Progress, Request, Response, Service};
 
 const TICK: Duration = Duration::from_millis(100);
 
 impl Context {
     pub fn ask(&self, request: Request) -> Result<Response> {
+        if let Some(channel) = &self.options.channel
+            && let Some(daemon) = Client::connect(&self.options.data()?)
+        {
+            warn_of_other_channel(&daemon, self.options.db.as_deref(), channel);
+        }
+        self.send(request)
+    }
+
+    fn send(&self, request: Request) -> Result<Response> {
         let db = self.options.db.as_deref();
         let daemon = Client::connect(&self.options.data()?);
-        if let (Some(daemon), Some(channel)) = (&daemon, &self.options.channel) {
-            warn_of_other_channel(daemon, db, channel);
-        }
         self.with_progress(|progress| match daemon {
             Some(daemon) => daemon.execute(db, request, progress),
             None => Service::open(self.options.settings()?)?.execute(db, request, progress),
         })
+    }
+
+    /// What to add to the message when a search of the chosen database has found nothing.
+    pub fn elsewhere(&self) -> String {
+        let Ok(Response::Status(status)) = self.send(Request::Status) else {
+            return String::new();
+        };
+        let mut others: Vec<_> = status.databases.into_iter().map(|it| it.name).collect();
+        match &self.options.db {
+            Some(chosen) => others.retain(|name| name != chosen),
+            None => others = others.into_iter().skip(1).collect(),
+        }
+        install::elsewhere(&others)
     }
 
     /// Shows `work`'s progress on a terminal, and clears it afterwards.

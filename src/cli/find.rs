@@ -127,8 +127,9 @@ impl Search {
             .report(&matches, || context.out.table(matches.iter().map(row)))?;
         if matches.is_empty() {
             bail!(
-                "no package matches \"{}\" in its name, commands or description",
-                Escaped(&self.word)
+                "no package matches \"{}\" in its name, commands or description{}",
+                Escaped(&self.word),
+                context.elsewhere()
             );
         }
         Ok(())
@@ -173,7 +174,8 @@ impl Which {
         if names.is_empty() {
             let command = Escaped(&self.command);
             bail!(
-                "no package provides the command \"{command}\"\n  `apkg search WORD` also finds parts of names"
+                "no package provides the command \"{command}\"\n  `apkg search WORD` also finds parts of names{}",
+                context.elsewhere()
             );
         }
         Ok(())

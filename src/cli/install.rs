@@ -9,6 +9,8 @@ use serde_json::json;
 use super::Context;
 use super::backend::unexpected;
 use crate::install::{Change, Outcome, Step};
+use crate::mounts::table;
+use crate::sandbox::place_of;
 use crate::service::{Installed, Request, Response};
 
 /// Download packages and all that they need, and link their commands in the profile
@@ -31,11 +33,14 @@ pub struct Install {
 impl Install {
     pub fn run(self, context: &Context) -> Result<()> {
         let Self { names, dry_run } = self;
-        change(
-            context,
-            Request::Install { names, dry_run },
-            "already installed",
-        )
+        let request = Request::Install { names, dry_run };
+        let outcome = change(context, request, "already installed")?;
+        let needs_others = outcome.added.iter().any(|added| added.dependency);
+        if outcome.changed && needs_others && !table::is_mount_point(&place_of("main")) {
+            (context.out)
+                .hint("It needs the tree at /pkg, so start it with `apkg run -- COMMAND`.");
+        }
+        Ok(())
     }
 }
 
@@ -52,7 +57,7 @@ pub struct Remove {
 
 impl Remove {
     pub fn run(self, context: &Context) -> Result<()> {
-        change(context, Request::Remove(self.names), "nothing to remove")
+        change(context, Request::Remove(self.names), "nothing to remove").map(drop)
     }
 }
 
@@ -76,6 +81,7 @@ impl Upgrade {
             Request::Upgrade { names, dry_run },
             "everything is up to date",
         )
+        .map(drop)
     }
 }
 
@@ -95,10 +101,11 @@ impl Rollback {
             Request::Rollback(self.generation),
             "that generation is current",
         )
+        .map(drop)
     }
 }
 
-fn change(context: &Context, request: Request, unchanged: &str) -> Result<()> {
+fn change(context: &Context, request: Request, unchanged: &str) -> Result<Outcome> {
     let Response::Changed(outcome) = context.ask(request)? else {
         return Err(unexpected());
     };
@@ -108,7 +115,8 @@ fn change(context: &Context, request: Request, unchanged: &str) -> Result<()> {
             return print_outcome(context, &outcome);
         }
         context.out.line(unchanged)
-    })
+    })?;
+    Ok(outcome)
 }
 
 pub fn print_outcome(context: &Context, outcome: &Outcome) -> Result<()> {

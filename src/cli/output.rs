@@ -1,7 +1,7 @@
 //! Results on standard output, all else on standard error, and nothing that a terminal acts on.
 
 use std::fmt::{Display, Write as _};
-use std::io::{self, BufWriter, ErrorKind, Write};
+use std::io::{self, BufWriter, ErrorKind, IsTerminal, Write};
 
 use anyhow::Result;
 use serde::Serialize;
@@ -87,6 +87,13 @@ impl Output {
     pub fn note(&self, message: impl Display) {
         if !self.quiet {
             to_standard_error(&message.to_string());
+        }
+    }
+
+    /// A note that only a person has use for.
+    pub fn hint(&self, message: impl Display) {
+        if io::stderr().is_terminal() {
+            self.note(message);
         }
     }
 }

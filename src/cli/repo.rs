@@ -80,6 +80,11 @@ impl Add {
         };
         let mirrors = self.mirrors.iter().map(|place| config::mirror(place, here));
         let mirrors = mirrors.collect::<Result<Vec<_>>>()?;
+        // It may be a disk that is plugged in later.
+        let is_absent = |mirror: &&String| !mirror.contains("://") && !Path::new(mirror).is_dir();
+        for mirror in mirrors.iter().filter(is_absent) {
+            log::warn!("there is no directory {mirror}; a server's address starts with https://");
+        }
         let (name, for_both) = (options.database(), options.keys()?);
         let addition = Addition {
             database: name.into(),

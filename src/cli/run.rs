@@ -4,6 +4,7 @@ use std::env;
 use std::ffi::OsString;
 use std::io::{self, ErrorKind};
 use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context as _, Result, anyhow};
@@ -53,6 +54,13 @@ impl Run {
 pub fn not_started(command: &Command, error: io::Error) -> anyhow::Error {
     let program = command.get_program().display();
     let (status, error) = match error.kind() {
+        ErrorKind::NotFound if let Some(file) = file_of(command) => (
+            127,
+            anyhow!(
+                "{}: its interpreter is missing\n  `apkg info NAME` shows what its package lacks",
+                file.display()
+            ),
+        ),
         ErrorKind::NotFound => (
             127,
             anyhow!("{program}: no such command\n  `apkg which {program}` finds its package"),
@@ -61,6 +69,17 @@ pub fn not_started(command: &Command, error: io::Error) -> anyhow::Error {
     };
     output::complain(&error);
     Exit(status).into()
+}
+
+/// The file that the command's name leads to.
+fn file_of(command: &Command) -> Option<PathBuf> {
+    let program = Path::new(command.get_program());
+    if program.components().count() > 1 {
+        return program.is_file().then(|| program.to_owned());
+    }
+    let (_, path) = command.get_envs().find(|&(name, _)| name == "PATH")?;
+    let mut candidates = env::split_paths(path?).map(|folder| folder.join(program));
+    candidates.find(|file| file.is_file())
 }
 
 /// Sets the stage for the packages, and makes the command that runs on it.

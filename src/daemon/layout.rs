@@ -6,8 +6,8 @@ use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::plan::{Mount, Shows, source_of};
-use crate::mounts::{MountOptions, Overlay, Site};
+use super::plan::{Mount, Shows};
+use crate::mounts::{MountOptions, Overlay, Site, source_of};
 use crate::remote::Remote;
 use crate::settings::{DatabaseSettings, Settings};
 use crate::views::Builtin;

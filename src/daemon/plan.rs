@@ -1,7 +1,7 @@
 //! Everything that a daemon is asked to do, fixed when it starts and given to each of its servers.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use serde::{Deserialize, Serialize};
@@ -9,8 +9,6 @@ use serde::{Deserialize, Serialize};
 use super::program::Launch;
 use crate::mounts::Site;
 use crate::settings::Settings;
-
-const SOURCE_PREFIX: &str = "apkg:";
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Plan {
@@ -84,15 +82,4 @@ impl Plan {
         command.arg(&self.settings.data).args(&self.verbosity);
         command
     }
-}
-
-/// How the kernel's table names the mounts of a data directory's daemon.
-pub fn source_of(data: &Path) -> String {
-    let data = data.canonicalize().unwrap_or_else(|_| data.to_owned());
-    format!("{SOURCE_PREFIX}{}", data.display())
-}
-
-/// The reverse of [`source_of`].
-pub fn data_of(source: &str) -> Option<&Path> {
-    source.strip_prefix(SOURCE_PREFIX).map(Path::new)
 }

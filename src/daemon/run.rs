@@ -161,7 +161,7 @@ fn private_plan(
     let mounts = settings.databases.iter().map(|database| Mount {
         site: Site {
             point: place_of(&database.name),
-            source: "apkg".into(),
+            source: mounts::private_source_of(&settings.data),
             options: MountOptions::default(),
             overlay: None,
         },

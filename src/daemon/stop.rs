@@ -8,10 +8,9 @@ use anyhow::{Result, bail};
 use rustix::process::{PidfdFlags, pidfd_open};
 
 use super::control::{Client, Description};
-use super::plan::{data_of, source_of};
 use super::waiting::await_any;
 use crate::mounts::table::{self, Mount};
-use crate::mounts::{self, IfBusy};
+use crate::mounts::{self, IfBusy, data_of, source_of};
 
 const EXIT_LIMIT: Duration = Duration::from_secs(30);
 /// After a lazy unmount, users that we cannot see may keep the daemon alive.

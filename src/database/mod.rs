@@ -63,6 +63,8 @@ pub struct Database {
     pub settings: DatabaseSettings,
     pub catalog: Catalog,
     pub remote: Arc<Remote>,
+    /// The names of the databases that are configured beside this one.
+    pub others: Vec<String>,
     /// Where the catalog and what is derived from it are kept.
     pub directory: PathBuf,
     store: Arc<Store>,
@@ -81,7 +83,9 @@ impl Database {
         let remote = Remote::new(&settings.mirrors, all.timeout);
         let remote = remote.map_err(|error| Error::Failed(error.to_string()))?;
         let directory = all.data.join("db").join(&settings.name);
+        let names = all.databases.iter().map(|other| other.name.clone());
         Ok(Arc::new(Self {
+            others: names.filter(|name| *name != settings.name).collect(),
             catalog: Catalog::open(&directory, &settings.name, &settings.database_keys)?,
             settings: settings.clone(),
             remote: Arc::new(remote),

@@ -97,9 +97,21 @@ pub fn find(
         _ => format!("did you mean {}?", similar.join(" or ")),
     };
     Err(anyhow!(
-        "no package matches \"{}\"\n  {hint}",
-        Escaped(name)
+        "no package matches \"{}\"\n  {hint}{}",
+        Escaped(name),
+        elsewhere(&database.others)
     ))
+}
+
+/// A further line for the message of a miss, if there are other databases to look in.
+pub fn elsewhere(others: &[String]) -> String {
+    match others {
+        [] => String::new(),
+        _ => format!(
+            "\n  to look elsewhere, add --db {}",
+            others.join(" or --db ")
+        ),
+    }
 }
 
 /// As [`find`], but a name by which a package was installed means that package, which works offline.

@@ -26,7 +26,7 @@ pub use closure::{Closure, Mode};
 pub use extract::extract;
 pub use generation::{Generation, Key, Member, Via};
 pub use history::{Action, Change, History, Step};
-pub use lookup::{ensure_catalog, find, find_for_use, record_of, update_catalog};
+pub use lookup::{elsewhere, ensure_catalog, find, find_for_use, record_of, update_catalog};
 pub use progress::{Progress, Reporter};
 pub use shelf::profile_of;
 pub use upkeep::{Collected, Verdict};

@@ -5,6 +5,7 @@ mod fusermount;
 mod maps;
 mod options;
 mod overlay;
+mod source;
 pub mod table;
 mod users;
 mod vacancy;
@@ -22,6 +23,7 @@ pub use device::{mount_fuse, open_device};
 pub use maps::{MappedFile, mapped_files};
 pub use options::MountOptions;
 pub use overlay::Overlay;
+pub use source::{data_of, is_mounted_anywhere, private_source_of, source_of};
 pub use users::refuse_if_used;
 pub use vacancy::{clear_if_dead, vacate};
 

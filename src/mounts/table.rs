@@ -1,5 +1,6 @@
 //! The kernel's table of mounts. Reading it asks nothing of any filesystem, so it cannot hang.
 
+use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
@@ -44,8 +45,20 @@ pub fn device_of(path: &Path) -> Option<(u32, u32)> {
 /// Every mount that this process sees, the earlier first.
 pub fn read() -> Result<Vec<Mount>> {
     let table = fs::read(TABLE).with_context(|| format!("cannot read {TABLE}"))?;
-    let lines = table.split(|&byte| byte == b'\n');
-    Ok(lines.filter_map(parse).collect())
+    Ok(parse_all(&table))
+}
+
+/// The mounts that any visible process sees, some of them more than once.
+pub fn of_every_namespace() -> impl Iterator<Item = Mount> {
+    let mut seen = HashSet::new();
+    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
+    processes
+        .map(|process| process.path())
+        .filter(move |process| {
+            fs::read_link(process.join("ns/mnt")).is_ok_and(|ns| seen.insert(ns))
+        })
+        .filter_map(|process| fs::read(process.join("mountinfo")).ok())
+        .flat_map(|table| parse_all(&table))
 }
 
 /// Whether a filesystem begins at `path`, which must have no symlinks.
@@ -67,6 +80,11 @@ impl Watch {
         rustix::io::retry_on_intr(|| poll(&mut wanted, None))?;
         Ok(())
     }
+}
+
+fn parse_all(table: &[u8]) -> Vec<Mount> {
+    let lines = table.split(|&byte| byte == b'\n');
+    lines.filter_map(parse).collect()
 }
 
 fn parse(line: &[u8]) -> Option<Mount> {

@@ -11,19 +11,24 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::table::{self, Mount};
-use super::{IfBusy, Site, unmount};
+use super::{IfBusy, Site, source_of, unmount};
 
 /// A daemon that is replacing its server can be silent for a moment.
 const PROBE_LIMIT: Duration = Duration::from_secs(5);
+const OWN_PROBE_LIMIT: Duration = Duration::from_secs(1);
 
 /// Clears what dead daemons left at and beside the sites, and creates the mount points.
 ///
-/// The caller holds the data directory's lock, so mounts from `own_source` have no daemon.
-pub fn vacate(sites: &[&Site], own_source: &str) -> Result<()> {
+/// The caller holds the lock of `data`, so a silent mount of that directory has no daemon. One that
+/// answers belongs to a directory that had the same path.
+pub fn vacate(sites: &[&Site], data: &Path) -> Result<()> {
+    let own_source = source_of(data);
     let points = || sites.iter().flat_map(|site| [&site.point, site.shown_at()]);
     for mount in table::read()?.iter().rev().filter(|mount| mount.is_apkg()) {
         if mount.source == own_source {
-            clear(mount)?;
+            if probe(mount, OWN_PROBE_LIMIT)? != Pulse::Alive {
+                clear(mount)?;
+            }
         } else if points().any(|point| point.parent() == mount.point.parent()) {
             clear_if_dead(mount)?;
         }
@@ -53,18 +58,32 @@ pub fn vacate(sites: &[&Site], own_source: &str) -> Result<()> {
 
 /// Returns whether the mount had lost its daemon.
 pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
+    let dead = probe(mount, PROBE_LIMIT)? == Pulse::Dead;
+    if dead {
+        clear(mount)?;
+    }
+    Ok(dead)
+}
+
+#[derive(PartialEq, Eq)]
+enum Pulse {
+    Alive,
+    Silent,
+    Dead,
+}
+
+fn probe(mount: &Mount, limit: Duration) -> Result<Pulse> {
     let (answer, answered) = mpsc::channel();
     let probed = match mount.filesystem == super::FILESYSTEM {
         true => mount.point.clone(),
         false => super::Overlay::beneath(&mount.point),
     };
     thread::Builder::new().spawn(move || answer.send(rustix::fs::statfs(&probed).map(drop)))?;
-    let answer = answered.recv_timeout(PROBE_LIMIT);
-    let dead = matches!(answer, Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)));
-    if dead {
-        clear(mount)?;
-    }
-    Ok(dead)
+    Ok(match answered.recv_timeout(limit) {
+        Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) => Pulse::Dead,
+        Ok(_) => Pulse::Alive,
+        Err(_) => Pulse::Silent,
+    })
 }
 
 fn clear(mount: &Mount) -> Result<()> {

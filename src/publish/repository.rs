@@ -67,7 +67,7 @@ impl Repository {
         if !repository.packages().is_dir() {
             bail!(
                 "{} is not a repository: it has no dist/{database}\n  \
-                 `apkg pack SOURCE --out {0}` starts one",
+                 `apkg pack SOURCE --out {0}` starts one, and --db names another database",
                 root.display()
             );
         }

@@ -2,12 +2,15 @@
 
 use std::fs;
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail};
 
 use crate::atomic;
 use crate::catalog::Catalog;
+use crate::database::Database;
 use crate::install::Installer;
+use crate::mounts;
 
 const FORMAT: u64 = 1;
 const FORMAT_FILE: &str = "format";
@@ -45,4 +48,16 @@ pub fn prepare(data: &Path) -> Result<()> {
         .and_then(|()| atomic::write(&format, format!("{FORMAT}\n").as_bytes()))
         .map_err(|error| anyhow::anyhow!("{error}; pass a --data that you may write to"))
         .with_context(|| format!("cannot make the data directory {}", data.display()))
+}
+
+/// If the directory was deleted under a mount, a kernel still holds its inode numbers, and would
+/// show their old content for whatever got them next.
+pub fn keep_inodes_apart(data: &Path, databases: &[Arc<Database>]) -> Result<()> {
+    let catalogs = databases.iter().map(|database| &database.catalog);
+    for catalog in catalogs.filter(|catalog| catalog.has_no_ledger()) {
+        if mounts::is_mounted_anywhere(data) {
+            catalog.avoid_forgotten_inodes()?;
+        }
+    }
+    Ok(())
 }

@@ -9,7 +9,6 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Service;
-use crate::database::Database;
 use crate::format::ldso;
 use crate::format::metadata::Metadata;
 use crate::install::{self, Closure, Key, Mode, Reporter, Via};
@@ -30,8 +29,8 @@ pub struct Environment {
     pub ld_so_cache: Vec<u8>,
 }
 
-/// The database, the names, and every catalog's revision.
-type Question = (String, Vec<String>, Vec<u64>);
+/// The database that was named, the packages' names, and every catalog's revision.
+type Question = (Option<String>, Vec<String>, Vec<u64>);
 
 /// The last answers, since scripts run the same packages over and over.
 #[derive(Default)]
@@ -40,7 +39,7 @@ pub struct Recent(Mutex<VecDeque<(Question, Environment)>>);
 impl Service {
     pub(super) fn environment(
         &self,
-        database: &Database,
+        db: Option<&str>,
         names: &[String],
         reporter: &mut Reporter<'_>,
     ) -> Result<Environment> {
@@ -49,7 +48,7 @@ impl Service {
             .iter()
             .map(|database| database.catalog.revision());
         let question = (
-            database.settings.name.clone(),
+            db.map(String::from),
             names.to_vec(),
             revisions.collect::<Result<_, _>>()?,
         );
@@ -57,7 +56,7 @@ impl Service {
         if let Some((_, known)) = recent.lock().iter().find(|(asked, _)| *asked == question) {
             return Ok(known.clone());
         }
-        let environment = self.work_out(database, names, reporter)?;
+        let environment = self.work_out(db, names, reporter)?;
         let mut recent = recent.lock();
         recent.push_front((question, environment.clone()));
         recent.truncate(REMEMBERED);
@@ -66,30 +65,31 @@ impl Service {
 
     fn work_out(
         &self,
-        database: &Database,
+        db: Option<&str>,
         names: &[String],
         reporter: &mut Reporter<'_>,
     ) -> Result<Environment> {
         let (_, installed) = self.installer.current()?;
-        let wanted = installed
-            .wanted
-            .iter()
-            .filter(|wanted| wanted.key.database == database.settings.name);
-        let all_installed: Vec<_> = wanted.map(|wanted| wanted.asked.clone()).collect();
+        let chosen = self.database(db)?;
+        let mut asked: Vec<_> = names.iter().map(|name| (chosen, name)).collect();
+        if names.is_empty() {
+            let meant = |key: &Key| db.is_none_or(|db| key.database == db);
+            let wanted = installed.wanted.iter().filter(|wanted| meant(&wanted.key));
+            asked.extend(wanted.filter_map(|wanted| {
+                let database = self.database(Some(&wanted.key.database)).ok()?;
+                Some((database, &wanted.asked))
+            }));
+        }
         let mut records = Vec::new();
-        for name in if names.is_empty() {
-            &all_installed
-        } else {
-            names
-        } {
+        for (database, name) in asked {
             let found = install::find_for_use(database, &installed, name, reporter)?;
-            records.push(install::record_of(database, &found)?);
+            let record = install::record_of(database, &found)?;
+            records.push((&database.settings.name, record));
         }
         let mut closure = Closure::new(&self.installer, installed, Mode::Mounted, reporter);
-        let name = &database.settings.name;
         let named: Vec<Key> = records
             .into_iter()
-            .map(|record| closure.add(name, record))
+            .map(|(database, record)| closure.add(database, record))
             .collect();
         closure.complete()?;
 
@@ -123,7 +123,7 @@ impl Service {
             libraries.extend(ldso::parse(&cache.unwrap_or_default()).unwrap_or_default());
         }
         Ok(Environment {
-            database: name.clone(),
+            database: chosen.settings.name.clone(),
             packages: named.into_iter().map(|key| key.name).collect(),
             path,
             ld_so_cache: if libraries.is_empty() {

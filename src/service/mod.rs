@@ -61,6 +61,7 @@ impl Service {
         let databases: Vec<_> = (settings.databases.iter())
             .map(|database| Database::open(&settings, database, &store))
             .collect::<Result<_, _>>()?;
+        data::keep_inodes_apart(&settings.data, &databases)?;
         let installer = Installer::new(&settings.data, &databases, &store);
         // The repository's packages are of use even so.
         if let Err(error) = installer.refresh() {
@@ -175,7 +176,7 @@ impl Service {
                 Response::Info(Box::new(self.info(database()?, name, reporter)?))
             }
             Request::Environment(names) => {
-                Response::Environment(self.environment(database()?, names, reporter)?)
+                Response::Environment(self.environment(db, names, reporter)?)
             }
             Request::List => Response::Installed(self.list(db)?),
             Request::History => {

@@ -42,7 +42,7 @@ pub enum Request {
 
 impl Request {
     /// Whether only the daemon's owner may ask. The rest fetch no more than reading the mount can.
-    pub fn changes_state(&self) -> bool {
+    pub fn is_for_owner(&self) -> bool {
         use Request::*;
         match self {
             Status | Resolve(_) | Which(_) | Search(_) | Complete(_) | Info(_) | Environment(_)

@@ -7,7 +7,7 @@ use super::Service;
 use crate::catalog::Changes;
 use crate::database::Database;
 use crate::install::{self, Download, Outcome, Reporter};
-use crate::name::Platform;
+use crate::name::{FullName, Platform};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Updated {
@@ -68,6 +68,15 @@ impl Service {
         outcome
             .warnings
             .splice(..0, failures.into_iter().map(stale));
+        let leaves = |name: &FullName| outcome.removed.iter().any(|gone| gone.name == *name);
+        let mut kept = self.list(db)?;
+        kept.retain(|package| package.withdrawn && !leaves(&package.full_name));
+        outcome.warnings.extend(kept.iter().map(|package| {
+            format!(
+                "{} stays installed, though the repository has withdrawn it",
+                package.full_name
+            )
+        }));
         Ok(outcome)
     }
 

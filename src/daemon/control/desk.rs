@@ -91,9 +91,9 @@ impl Desk {
             Err(error) if error.is_data() => bail!("unknown request: {OTHER_RELEASE}"),
             Err(error) => bail!("the request is not a line of JSON: {error}"),
         };
-        if question.changes_state() && !is_owner {
+        if question.is_for_owner() && !is_owner {
             bail!(
-                "permission denied: only root and the user who started the daemon may change it\n  \
+                "permission denied: only root and the user who started the daemon may do this\n  \
                  run the command as that user, or use a --data of your own"
             );
         }

@@ -25,11 +25,11 @@ pub enum Question {
 }
 
 impl Question {
-    pub fn changes_state(&self) -> bool {
+    pub fn is_for_owner(&self) -> bool {
         match self {
             Self::Describe => false,
             Self::Unmount(_) => true,
-            Self::Execute { request, .. } => request.changes_state(),
+            Self::Execute { request, .. } => request.is_for_owner(),
         }
     }
 

@@ -18,7 +18,7 @@ use rustix::process::Signal;
 use super::link::{Link, News, Order, Report, Start};
 use super::locks::ServingLock;
 use super::logfile::let_go_of_standard_error;
-use super::plan::{Plan, source_of};
+use super::plan::Plan;
 use super::program::Launch;
 use crate::fuse::Connection;
 use crate::mounts;
@@ -80,7 +80,7 @@ struct Keeper {
 
 impl Keeper {
     fn start(&mut self) -> Result<ServerProcess> {
-        mounts::vacate(&self.plan.sites(), &source_of(&self.plan.settings.data))?;
+        mounts::vacate(&self.plan.sites(), &self.plan.settings.data)?;
         // The first server may have a catalog to fetch, which has its own time limit.
         let server = self.prepare(&self.plan.program.clone(), None)?;
         let server = self.put_to_work(server)?;
