@@ -17,6 +17,7 @@ mod inspect;
 mod install;
 mod memory;
 mod mounts;
+mod mtime;
 mod name;
 mod pkgfs;
 mod publish;

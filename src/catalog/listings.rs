@@ -1,11 +1,9 @@
 //! Reads packages out of the catalog: one by its inode or id, or all in order.
 
-use std::collections::HashSet;
-
 use rusqlite::{OptionalExtension, Row, ToSql};
 
 use super::columns::unsigned;
-use super::{Catalog, CatalogError, Result, search};
+use super::{Catalog, CatalogError, Result};
 use crate::format::apdb::Record;
 use crate::name::{FullName, Platform};
 use crate::trust::Digest;
@@ -121,43 +119,6 @@ impl Catalog {
             let mut rows = query.query((platform, self.trusted(db, platform)?))?;
             while let Some(row) = rows.next()? {
                 visit(row)?;
-            }
-            Ok(())
-        })
-    }
-
-    /// The ids of the packages that were withdrawn or replaced, and are not installed.
-    pub fn retired(&self) -> Result<HashSet<Digest>> {
-        self.read(|db| {
-            let mut query =
-                db.prepare("SELECT id FROM packages WHERE NOT published AND NOT installed")?;
-            let ids = query.query_map([], |row| row.get(0))?;
-            Ok(ids.collect::<Result<_, _>>()?)
-        })
-    }
-
-    /// Forgets the retired packages, but for those that the kernel may still hold.
-    pub fn purge_retired(&self, spare: &HashSet<Digest>) -> Result<()> {
-        if self.retired()?.is_subset(spare) {
-            return Ok(());
-        }
-        self.write(|db| {
-            let mut retired: Vec<(i64, Digest)> = db
-                .prepare(
-                    "SELECT first_inode, id FROM packages WHERE NOT published AND NOT installed",
-                )?
-                .query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?
-                .collect::<Result<_, _>>()?;
-            retired.retain(|(_, id)| !spare.contains(id));
-            for &(package, _) in &retired {
-                search::unindex(db, package)?;
-                for removal in [
-                    "DELETE FROM records WHERE package = ?",
-                    "DELETE FROM libraries WHERE package = ?",
-                    "DELETE FROM packages WHERE first_inode = ?",
-                ] {
-                    db.prepare_cached(removal)?.execute([package])?;
-                }
             }
             Ok(())
         })

@@ -11,6 +11,7 @@ mod inodes;
 mod ledger;
 mod listings;
 mod resolve;
+mod retired;
 mod search;
 #[cfg(test)]
 mod tests;

@@ -9,14 +9,15 @@ mod views;
 pub use self::repository::{apdb, apkg, ldso, program, squashfs, token};
 pub use self::views::{cdb, crod, edb, eix};
 pub use crate::daemon::fuzz as control;
+use crate::mounts::{MountOptions, table};
 use crate::name::{FullName, Platform, collation_key};
 use crate::publish::pack::Profile;
 use crate::remote;
 use crate::text::{self, Escaped, acts_on_terminal};
 use crate::trust::{Digest, PrivateKey, PublicKey};
 
-/// What people type or save, and what a web server sends: names, keys, start-up profiles,
-/// addresses and headers.
+/// What people type or save, and what a web server or the kernel tells: names, keys, start-up
+/// profiles, addresses, headers, mount options and the mount table.
 pub fn text(input: &[u8]) {
     let Ok(text) = text::decode(input) else {
         return;
@@ -36,4 +37,6 @@ pub fn text(input: &[u8]) {
     first.parse::<Digest>().ok();
     Profile::parse(&text).ok();
     remote::fuzz(first, second);
+    MountOptions::parse(first).ok();
+    table::parse_all(input);
 }

@@ -11,11 +11,12 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, PermissionsExt, symlink};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps, XattrFlags};
+use rustix::fs::{CWD, FileType, Mode, XattrFlags};
 use serde::Serialize;
 
 use super::progress::Reporter;
 use crate::format::squashfs::{Body, Image, Inode};
+use crate::mtime;
 use crate::name::FullName;
 use crate::store::Report;
 
@@ -186,18 +187,5 @@ fn finish(image: &Image, path: &Path, inode: &Inode) -> Result<()> {
         let mode = inode.permissions & WITHOUT_SET_ID;
         fs::set_permissions(path, Permissions::from_mode(mode.into()))?;
     }
-    let time = Timespec {
-        tv_sec: inode.mtime.into(),
-        tv_nsec: 0,
-    };
-    let times = Timestamps {
-        last_access: time,
-        last_modification: time,
-    };
-    Ok(rustix::fs::utimensat(
-        CWD,
-        path,
-        &times,
-        AtFlags::SYMLINK_NOFOLLOW,
-    )?)
+    Ok(mtime::set(path, inode.mtime)?)
 }

@@ -12,6 +12,7 @@ mod packages;
 mod profile;
 mod progress;
 mod shelf;
+mod step;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -25,10 +26,11 @@ pub use change::{Download, Outcome};
 pub use closure::{Closure, Mode};
 pub use extract::extract;
 pub use generation::{Generation, Key, Member, Via};
-pub use history::{Action, Change, History, Step};
+pub use history::History;
 pub use lookup::{elsewhere, ensure_catalog, find, find_for_use, record_of, update_catalog};
 pub use progress::{Progress, Reporter};
 pub use shelf::profile_of;
+pub use step::{Action, Change, Step};
 pub use upkeep::{Collected, Verdict};
 
 use crate::catalog::{Catalog, Holds};

@@ -21,10 +21,10 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::generation::Generation;
-use super::history::Step;
 use super::needs::Needs;
 use super::profile::Exports;
 use super::progress::Reporter;
+use super::step::Step;
 use crate::atomic;
 use crate::format::apdb::Record;
 use crate::trust::Digest;

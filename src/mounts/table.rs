@@ -82,7 +82,7 @@ impl Watch {
     }
 }
 
-fn parse_all(table: &[u8]) -> Vec<Mount> {
+pub fn parse_all(table: &[u8]) -> Vec<Mount> {
     let lines = table.split(|&byte| byte == b'\n');
     lines.filter_map(parse).collect()
 }

@@ -1,112 +1,21 @@
 //! One package's image as bytes, of which none is handed out before its block's hash has matched.
 
 use std::collections::HashMap;
-use std::io::{self, Read};
+use std::io;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-use super::ahead::Planner;
 use super::disk::Part;
-use super::fetch::{Outcome, Slot};
-use super::{Bytes, Store};
-use crate::format::apdb::Record;
-use crate::format::apkg::Header;
-use crate::name::FullName;
-use crate::remote::{Fault, Remote};
-use crate::trust::{Digest, Verified};
+use super::planner::Planner;
+use super::{Bytes, Origin, Store};
+use crate::trust::Digest;
 use crate::wait::Wait;
 
 const SEGMENT: u32 = 1 << 20;
 const HASH_LEN: usize = 32;
-
-/// An image up to this size comes with its hash table in one request: waiting for a second answer
-/// would take longer than receiving it.
-const SMALL_IMAGE: u64 = 256 << 10;
-
-/// Where a package comes from, and what its signed header promises.
-pub struct Origin {
-    pub(super) id: Digest,
-    pub(super) name: FullName,
-    pub(super) path: String,
-    pub(super) remote: Arc<Remote>,
-    pub(super) header: Verified<Header>,
-    len: u64,
-}
-
-impl Origin {
-    pub fn new(
-        database: &str,
-        record: &Record,
-        header: Verified<Header>,
-        remote: Arc<Remote>,
-    ) -> Self {
-        Self {
-            id: record.id,
-            name: record.name.clone(),
-            path: format!("dist/{database}/{}", record.path),
-            remote,
-            len: record.size.saturating_sub(header.data_offset.into()),
-            header,
-        }
-    }
-
-    fn table_part(&self) -> Part {
-        Part {
-            id: self.id,
-            segment: None,
-        }
-    }
-
-    pub(super) fn stored_table(&self, store: &Store) -> Option<Vec<u8>> {
-        let table = store
-            .disk
-            .read(self.table_part(), 0, self.header.table.len as usize);
-        store.disk.close(self.table_part());
-        table.filter(|table| Digest::of(table) == self.header.table.hash)
-    }
-
-    /// Downloads the hash table, and with it the start of the image, which every reader needs next.
-    fn fetch_table(&self) -> io::Result<(Vec<u8>, Vec<u8>)> {
-        let span = &self.header.table;
-        let table_end = u64::from(span.offset) + u64::from(span.len);
-        let gap = u64::from(self.header.data_offset)
-            .checked_sub(table_end)
-            .filter(|&gap| gap < SMALL_IMAGE);
-        let (gap, head_len) = match gap {
-            Some(gap) if self.len <= SMALL_IMAGE => (gap, self.len),
-            Some(gap) => (gap, self.len.min(self.header.block_size.into())),
-            None => (0, 0),
-        };
-        let fetched = self.remote.attempt(&self.path, |mirror| {
-            let mut body = mirror.range(span.offset.into()..table_end + gap + head_len)?;
-            let table = read_exactly(&mut body, span.len.into())?;
-            if Digest::of(&table) != span.hash {
-                return Err(Fault::wrong(
-                    "the hash table does not match its signed hash",
-                ));
-            }
-            // The head is a bonus: without it, its blocks are fetched like any others.
-            let head = read_exactly(&mut body, gap).and_then(|_| read_exactly(&mut body, head_len));
-            Ok((table, head.unwrap_or_default()))
-        });
-        fetched.map_err(io::Error::other)
-    }
-}
-
-/// Grows as the bytes arrive, so that a length alone cannot take memory.
-pub(super) fn read_exactly(body: &mut impl Read, len: u64) -> io::Result<Vec<u8>> {
-    let mut bytes = Vec::with_capacity(len.min(SEGMENT.into()) as usize);
-    if (body.take(len).read_to_end(&mut bytes)? as u64) < len {
-        return Err(io::Error::new(
-            io::ErrorKind::UnexpectedEof,
-            "the file is shorter than its record says",
-        ));
-    }
-    Ok(bytes)
-}
 
 pub struct Blob {
     pub(super) store: Arc<Store>,
@@ -115,6 +24,17 @@ pub struct Blob {
     /// The blocks that are being downloaded, so that each is asked for once.
     pub(super) flying: Mutex<HashMap<u32, Arc<Slot>>>,
     pub(super) planner: Mutex<Planner>,
+}
+
+/// Where a block that is on its way will be put.
+pub type Slot = OnceLock<Outcome>;
+
+#[derive(Clone)]
+pub enum Outcome {
+    Arrived(Bytes),
+    Failed(String),
+    /// The first try failed while nobody waited, so no more were made. Whoever needs it asks anew.
+    Abandoned,
 }
 
 /// What the disk has in a block's place.
@@ -162,68 +82,6 @@ impl Blob {
     /// The memory that stays taken while the blob is open.
     pub fn weight(&self) -> usize {
         self.hashes.len() + self.block_count() as usize
-    }
-
-    /// Fills `buffer`. With [`Wait::No`], a block that is not at hand is a `WouldBlock` error.
-    pub fn read_at(
-        self: &Arc<Self>,
-        offset: u64,
-        mut buffer: &mut [u8],
-        wait: Wait,
-    ) -> io::Result<()> {
-        let end = offset
-            .checked_add(buffer.len() as u64)
-            .filter(|&end| end <= self.len());
-        let end = end.ok_or_else(|| io::Error::other("the image refers past its end"))?;
-        let blocks = self.blocks_of(&(offset..end));
-        for index in blocks.clone() {
-            let block = self.block(index..blocks.end, wait)?;
-            let skipped = offset.saturating_sub(self.extent(index).start) as usize;
-            io::Write::write(&mut buffer, block.get(skipped..).unwrap_or_default())?;
-        }
-        Ok(())
-    }
-
-    /// The first of the blocks that a reader `needs`.
-    fn block(self: &Arc<Self>, needs: Range<u32>, wait: Wait) -> io::Result<Bytes> {
-        let index = needs.start;
-        let key = (self.origin.id, index);
-        let bytes = loop {
-            if let Some(bytes) = self
-                .store
-                .checked
-                .get(&key)
-                .or_else(|| self.store.downloaded.get(&key))
-            {
-                break bytes;
-            }
-            match (self.stored(index), wait) {
-                (Stored::Sound(bytes), _) => {
-                    let bytes = Arc::new(bytes);
-                    self.store.checked.insert(key, bytes.clone());
-                    self.store.quota.touch(self.place(index).0);
-                    break bytes;
-                }
-                (_, Wait::No) => return Err(io::ErrorKind::WouldBlock.into()),
-                (Stored::Damaged, _) if !self.flying.lock().contains_key(&index) => {
-                    log::warn!(
-                        "{}: block {index} is damaged in the cache; fetching it again",
-                        self.origin.name
-                    );
-                }
-                _ => {}
-            }
-            let Some(slot) = self.demand(needs.clone()) else {
-                continue;
-            };
-            match slot.wait() {
-                Outcome::Arrived(bytes) => break bytes.clone(),
-                Outcome::Failed(why) => return Err(io::Error::other(why.clone())),
-                Outcome::Abandoned => {}
-            }
-        };
-        self.note_read(index);
-        Ok(bytes)
     }
 
     pub(super) fn stored(&self, index: u32) -> Stored {

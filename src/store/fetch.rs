@@ -4,23 +4,13 @@
 use std::collections::BTreeMap;
 use std::io::{self, Read};
 use std::ops::Range;
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::thread;
 
-use super::blob::read_exactly;
-use super::{Blob, Bytes};
+use super::Blob;
+use super::blob::{Outcome, Slot};
+use super::origin::read_exactly;
 use crate::remote::{Fault, Mirror};
-
-/// Where a block that is on its way will be put.
-pub type Slot = OnceLock<Outcome>;
-
-#[derive(Clone)]
-pub enum Outcome {
-    Arrived(Bytes),
-    Failed(String),
-    /// The first try failed while nobody waited, so no more were made. Whoever needs it asks anew.
-    Abandoned,
-}
 
 pub struct Flight {
     blob: Arc<Blob>,

@@ -7,7 +7,10 @@ mod ahead;
 mod blob;
 mod disk;
 mod fetch;
+mod origin;
+mod planner;
 mod quota;
+mod read;
 mod whole;
 
 use std::collections::HashSet;
@@ -18,7 +21,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use serde::{Deserialize, Serialize};
 
-pub use blob::{Blob, Origin};
+pub use blob::Blob;
+pub use origin::Origin;
 pub use quota::{Hold, Usage};
 pub use whole::{Checked, Report};
 

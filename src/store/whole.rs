@@ -8,9 +8,8 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use super::Blob;
-use super::blob::Stored;
+use super::blob::{Outcome, Stored};
 use super::disk::Part;
-use super::fetch::Outcome;
 use crate::wait::Wait;
 
 /// Short enough that a reader who needs a request's last block is not kept long.

@@ -1,13 +1,15 @@
 //! A file's contents: whole blocks, holes, and a tail that shares a fragment block with others.
 
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, LazyLock};
 
+use super::cache::Shared;
 use super::inode::Contents;
 use super::metadata::Position;
-use super::{Body, Image, Inode, Result, cache, malformed};
+use super::{Body, Image, Inode, Result, malformed};
 use crate::format::Cursor;
+use crate::memory::{Cache, Weigh};
 
 const STORED_RAW: u32 = 1 << 24;
 
@@ -15,9 +17,15 @@ const STORED_RAW: u32 = 1 << 24;
 const MIN_STRIDE: u64 = 64;
 const MAX_CHECKPOINTS: u64 = 8192;
 
+/// Data and fragment blocks, by offset in the image and size word.
+static DATA: Shared<(u64, u32), DataBlock> = LazyLock::new(|| Cache::new(24 << 20));
+
+/// Ways into long block lists, by where the list starts.
+static CHECKPOINTS: Shared<u64, Vec<Checkpoint>> = LazyLock::new(|| Cache::new(2 << 20));
+
 /// A place in a block list, and where the block that it describes is.
 #[derive(Clone, Copy)]
-pub struct Checkpoint {
+struct Checkpoint {
     list: Position,
     offset: u64,
 }
@@ -38,6 +46,12 @@ impl Block {
 pub struct DataBlock {
     pub bytes: Vec<u8>,
     handed_out: AtomicUsize,
+}
+
+impl Weigh for DataBlock {
+    fn weight(&self) -> usize {
+        self.bytes.weight()
+    }
 }
 
 /// The part of one block that a range of a file covers.
@@ -111,7 +125,7 @@ impl Image {
         if !piece.is_tail
             && block.handed_out.fetch_add(len, Ordering::Relaxed) + len >= block.bytes.len()
         {
-            cache::DATA.remove(&(self.key, (piece.block.offset, piece.block.word)));
+            DATA.remove(&(self.key, (piece.block.offset, piece.block.word)));
         }
         Ok(())
     }
@@ -188,7 +202,7 @@ impl Image {
                 .block_list
                 .to_reference(self.superblock.inode_table),
         );
-        let checkpoints = match cache::CHECKPOINTS.get(&key) {
+        let checkpoints = match CHECKPOINTS.get(&key) {
             Some(checkpoints) => checkpoints,
             None => {
                 let mut checkpoints = Vec::new();
@@ -206,7 +220,7 @@ impl Image {
                     .end;
                 }
                 let checkpoints = Arc::new(checkpoints);
-                cache::CHECKPOINTS.insert(key, checkpoints.clone());
+                CHECKPOINTS.insert(key, checkpoints.clone());
                 checkpoints
             }
         };
@@ -235,7 +249,7 @@ impl Image {
 
     fn data_block(&self, block: Block) -> Result<Arc<DataBlock>> {
         let key = (self.key, (block.offset, block.word));
-        if let Some(bytes) = cache::DATA.get(&key) {
+        if let Some(bytes) = DATA.get(&key) {
             return Ok(bytes);
         }
         let block_size = self.superblock.block_size;
@@ -244,7 +258,7 @@ impl Image {
         }
         // The source can wait for the network, so it is read before other threads are made to wait.
         let packed = self.bytes(block.extent())?;
-        cache::DATA.get_or_make(&key, || {
+        DATA.get_or_make(&key, || {
             let bytes = match block.word & STORED_RAW {
                 0 => self.superblock.compression.unpack(
                     &packed,

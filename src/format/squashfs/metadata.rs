@@ -1,16 +1,32 @@
 //! Tables are streams that were cut into blocks of 8 KiB and packed one by one.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use super::cache::Place;
-use super::{Image, ImageError, Result, cache, malformed};
+use super::cache::Shared;
+use super::{Image, ImageError, Result, malformed};
+use crate::memory::{Cache, Weigh};
 
 pub const BLOCK_LEN: usize = 8192;
 const STORED_RAW: u16 = 0x8000;
 
+static METADATA: Shared<Place, MetadataBlock> = LazyLock::new(|| Cache::new(8 << 20));
+
+/// A table block's offset in the image, or that of a pointer to it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum Place {
+    At(u64),
+    BehindPointer(u64),
+}
+
 pub struct MetadataBlock {
     pub bytes: Vec<u8>,
     next: u64,
+}
+
+impl Weigh for MetadataBlock {
+    fn weight(&self) -> usize {
+        self.bytes.weight()
+    }
 }
 
 /// A place in a table: a block's offset in the image, and an offset in its unpacked bytes.
@@ -132,11 +148,11 @@ impl Image {
         let start = u64::from(index) * N as u64;
         let pointer = pointers.saturating_add(start / BLOCK_LEN as u64 * 8);
         let key = (self.key, Place::BehindPointer(pointer));
-        let block = match cache::METADATA.get(&key) {
+        let block = match METADATA.get(&key) {
             Some(block) => block,
             None => {
                 let block = self.metadata_block(u64::from_le_bytes(self.array(pointer)?))?;
-                cache::METADATA.insert(key, block.clone());
+                METADATA.insert(key, block.clone());
                 block
             }
         };
@@ -150,7 +166,7 @@ impl Image {
     }
 
     fn metadata_block(&self, offset: u64) -> Result<Arc<MetadataBlock>> {
-        if let Some(block) = cache::METADATA.get(&(self.key, Place::At(offset))) {
+        if let Some(block) = METADATA.get(&(self.key, Place::At(offset))) {
             return Ok(block);
         }
         let header = u16::from_le_bytes(self.array(offset)?);
@@ -167,7 +183,7 @@ impl Image {
             return Err(malformed(offset, "a table block of an impossible size"));
         }
         let block = Arc::new(MetadataBlock { bytes, next });
-        cache::METADATA.insert((self.key, Place::At(offset)), block.clone());
+        METADATA.insert((self.key, Place::At(offset)), block.clone());
         Ok(block)
     }
 }

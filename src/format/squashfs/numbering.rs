@@ -1,14 +1,27 @@
 //! Finds an inode by its number, which is all that the kernel remembers of it.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use super::cache::{self, References};
+use super::cache::Shared;
 use super::directory::read_index_entry;
 use super::metadata::Position;
 use super::{Body, Image, Inode, Result, malformed};
+use crate::memory::{Cache, Weigh};
 
 /// The most inodes of an image without an export table, each of which takes 8 bytes of memory.
 const MAX_SCANNED: u32 = 1 << 22;
+
+/// For images without an export table: each inode's reference, by number.
+static REFERENCES: Shared<(), References> = LazyLock::new(|| Cache::new(16 << 20));
+
+struct References(Vec<u64>);
+
+impl Weigh for References {
+    /// Capped, since a list too heavy to be kept would be scanned again for every request.
+    fn weight(&self) -> usize {
+        self.0.weight().min(4 << 20)
+    }
+}
 
 impl Image {
     pub fn inode(&self, number: u32) -> Result<Inode> {
@@ -38,11 +51,11 @@ impl Image {
     }
 
     fn references(&self) -> Result<Arc<References>> {
-        if let Some(references) = cache::REFERENCES.get(&(self.key, ())) {
+        if let Some(references) = REFERENCES.get(&(self.key, ())) {
             return Ok(references);
         }
         let references = Arc::new(self.scan()?);
-        cache::REFERENCES.insert((self.key, ()), references.clone());
+        REFERENCES.insert((self.key, ()), references.clone());
         Ok(references)
     }
 

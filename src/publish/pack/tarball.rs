@@ -8,7 +8,7 @@ use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use rustix::fs::{AtFlags, CWD, FileType, Mode, Timespec, Timestamps};
+use rustix::fs::{CWD, FileType, Mode};
 use tar::{Archive, Entry, EntryType};
 
 /// The most bytes between two entries' contents. The `tar` crate holds them in memory.
@@ -175,20 +175,7 @@ impl Attributes {
     }
 
     fn set_time(self, path: &Path) -> io::Result<()> {
-        let time = Timespec {
-            tv_sec: self.mtime.into(),
-            tv_nsec: 0,
-        };
-        let times = Timestamps {
-            last_access: time,
-            last_modification: time,
-        };
-        Ok(rustix::fs::utimensat(
-            CWD,
-            path,
-            &times,
-            AtFlags::SYMLINK_NOFOLLOW,
-        )?)
+        crate::mtime::set(path, self.mtime)
     }
 }
 

@@ -1,0 +1,45 @@
+//! Packages that left the repository, whose rows stay for as long as a kernel may ask for them.
+
+use std::collections::HashSet;
+
+use super::{Catalog, Result, search};
+use crate::trust::Digest;
+
+impl Catalog {
+    /// The ids of the packages that were withdrawn or replaced, and are not installed.
+    pub fn retired(&self) -> Result<HashSet<Digest>> {
+        self.read(|db| {
+            let mut query =
+                db.prepare("SELECT id FROM packages WHERE NOT published AND NOT installed")?;
+            let ids = query.query_map([], |row| row.get(0))?;
+            Ok(ids.collect::<Result<_, _>>()?)
+        })
+    }
+
+    /// Forgets the retired packages, but for those that the kernel may still hold.
+    pub fn purge_retired(&self, spare: &HashSet<Digest>) -> Result<()> {
+        if self.retired()?.is_subset(spare) {
+            return Ok(());
+        }
+        self.write(|db| {
+            let mut retired: Vec<(i64, Digest)> = db
+                .prepare(
+                    "SELECT first_inode, id FROM packages WHERE NOT published AND NOT installed",
+                )?
+                .query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?
+                .collect::<Result<_, _>>()?;
+            retired.retain(|(_, id)| !spare.contains(id));
+            for &(package, _) in &retired {
+                search::unindex(db, package)?;
+                for removal in [
+                    "DELETE FROM records WHERE package = ?",
+                    "DELETE FROM libraries WHERE package = ?",
+                    "DELETE FROM packages WHERE first_inode = ?",
+                ] {
+                    db.prepare_cached(removal)?.execute([package])?;
+                }
+            }
+            Ok(())
+        })
+    }
+}
