@@ -14,6 +14,23 @@ fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
     }
 }
 
+/// A zeroed buffer whose pages the kernel provides in one call, at half the cost of a fault for each.
+///
+/// Before Linux 5.14 the call fails, and the pages come by faults.
+pub fn resident_buffer(len: usize) -> Vec<u8> {
+    let page = rustix::param::page_size();
+    let mut buffer = Vec::<u8>::with_capacity(len);
+    let start = buffer.as_ptr().align_offset(page);
+    let pages = len.saturating_sub(start) / page;
+    if pages >= 8 {
+        let first = buffer.as_mut_ptr().wrapping_add(start).cast();
+        // SAFETY: these pages lie within the buffer, and this advice changes no byte.
+        unsafe { libc::madvise(first, pages * page, libc::MADV_POPULATE_WRITE) };
+    }
+    buffer.resize(len, 0);
+    buffer
+}
+
 /// Keeps the allocator from holding on to memory that a server does not use.
 ///
 /// Left alone, glibc raises its threshold for `mmap` whenever a large block is freed. `fuser`'s

@@ -5,6 +5,7 @@ use std::cell::RefCell;
 use liblzma::stream::{Action, Status, Stream};
 
 use super::{Result, malformed};
+use crate::sys;
 
 /// An LZMA stream names its dictionary's size. `mksquashfs` asks for 8 MiB at the most.
 const LZMA_MEMORY_LIMIT: u64 = 32 << 20;
@@ -39,7 +40,7 @@ impl Compression {
 
     /// Unpacks the block that stands at `offset` into at most `limit` bytes.
     pub fn unpack(self, packed: &[u8], limit: usize, offset: u64) -> Result<Vec<u8>> {
-        let mut out = vec![0; limit];
+        let mut out = sys::resident_buffer(limit);
         let len = self
             .unpack_into(packed, &mut out)
             .ok_or_else(|| malformed(offset, "a block that does not unpack"))?;
