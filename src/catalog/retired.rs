@@ -5,13 +5,16 @@ use std::collections::HashSet;
 use super::{Catalog, Result, search};
 use crate::trust::Digest;
 
+/// Every mount and update asks this, so it must not read the other packages.
+const RETIRED: &str = "SELECT first_inode, id FROM packages INDEXED BY packages_retired
+    WHERE NOT published AND NOT installed";
+
 impl Catalog {
     /// The ids of the packages that were withdrawn or replaced, and are not installed.
     pub fn retired(&self) -> Result<HashSet<Digest>> {
         self.read(|db| {
-            let mut query =
-                db.prepare("SELECT id FROM packages WHERE NOT published AND NOT installed")?;
-            let ids = query.query_map([], |row| row.get(0))?;
+            let mut query = db.prepare(RETIRED)?;
+            let ids = query.query_map([], |row| row.get(1))?;
             Ok(ids.collect::<Result<_, _>>()?)
         })
     }
@@ -23,9 +26,7 @@ impl Catalog {
         }
         self.write(|db| {
             let mut retired: Vec<(i64, Digest)> = db
-                .prepare(
-                    "SELECT first_inode, id FROM packages WHERE NOT published AND NOT installed",
-                )?
+                .prepare(RETIRED)?
                 .query_map([], |row| Ok((row.get(0)?, row.get(1)?)))?
                 .collect::<Result<_, _>>()?;
             retired.retain(|(_, id)| !spare.contains(id));

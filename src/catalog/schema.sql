@@ -32,6 +32,7 @@ CREATE TABLE packages (
 CREATE INDEX packages_by_name ON packages (platform, collation);
 CREATE INDEX packages_by_id ON packages (id);
 CREATE INDEX packages_installed ON packages (platform, collation) WHERE installed;
+CREATE INDEX packages_retired ON packages (id) WHERE NOT published AND NOT installed;
 
 -- In the tables below, `package` is a package's first inode.
 CREATE TABLE records (
