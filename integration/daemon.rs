@@ -2,7 +2,8 @@
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::os::unix::net::{UnixDatagram, UnixStream};
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::thread;
 use std::time::Duration;
 
 use rustix::fs::StatVfsMountFlags as Flags;
@@ -193,6 +194,27 @@ fn unmount_clears_what_a_dead_daemon_left() {
     kill_daemon(&mount);
     mount.apkg(["unmount"]).success();
     assert!(mounts_below(&mount.base()).is_empty());
+}
+
+#[test]
+fn a_daemon_that_dies_under_a_command_counts_as_none() {
+    let mount = Repo::with([PACKAGE]).mount();
+    kill_daemon(&mount);
+    let socket = mount.data().join("control.sock");
+    let while_dying = |args: &[&str]| {
+        fs::remove_file(&socket).unwrap();
+        let listener = UnixListener::bind(&socket).unwrap();
+        let dying = thread::spawn(move || drop(listener.accept().unwrap()));
+        let done = mount.apkg(args).success();
+        dying.join().unwrap();
+        done
+    };
+    while_dying(&["unmount"]);
+    assert!(mounts_below(&mount.base()).is_empty());
+    while_dying(&["resolve", "core.foobar"]).prints(&full(PACKAGE));
+    let name = "/pkg/main/core.foobar/name";
+    while_dying(&["run", PACKAGE, "--", "cat", name]).prints(&full(PACKAGE));
+    while_dying(&["trace", PACKAGE, "--", "cat", name]).prints(" name\n");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Context;
-use crate::daemon::Client;
+use crate::daemon::{Client, unless_ended};
 use crate::install;
 use crate::service::{Progress, Request, Response, Service};
 
@@ -27,9 +27,13 @@ impl Context {
     fn send(&self, request: Request) -> Result<Response> {
         let db = self.options.db.as_deref();
         let daemon = Client::connect(&self.options.data()?);
-        self.with_progress(|progress| match daemon {
-            Some(daemon) => daemon.execute(db, request, progress),
-            None => Service::open(self.options.settings()?)?.execute(db, request, progress),
+        self.with_progress(|progress| {
+            if let Some(daemon) = daemon
+                && let Some(response) = unless_ended(daemon.execute(db, request.clone(), progress))?
+            {
+                return Ok(response);
+            }
+            Service::open(self.options.settings()?)?.execute(db, request, progress)
         })
     }
 

@@ -15,8 +15,9 @@ use signal_hook::iterator::Signals;
 
 use super::backend::unexpected;
 use super::{Context, Exit, run};
-use crate::daemon::{Client, Recording, Stage};
+use crate::daemon::{Client, Recording, Stage, unless_ended};
 use crate::service::{Request, Response};
+use crate::settings::Settings;
 
 /// Record what a command reads of a package, as a start-up profile for `pack --prefetch`
 ///
@@ -40,14 +41,12 @@ pub struct Trace {
 impl Trace {
     pub fn run(self, context: &Context) -> Result<()> {
         let options = &context.options;
-        let (settings, covered) = match Client::connect(&options.data()?) {
-            Some(daemon) => {
-                match daemon.execute(None, Request::Settings, &mut |_| ControlFlow::Continue(()))? {
-                    Response::Settings(settings) => (settings, daemon.describe()?.mount_points()),
-                    _ => return Err(unexpected()),
-                }
-            }
-            None => (options.settings()?, Vec::new()),
+        let (settings, covered) = if let Some(daemon) = Client::connect(&options.data()?)
+            && let Some(theirs) = unless_ended(settings_and_mounts(&daemon))?
+        {
+            theirs
+        } else {
+            (options.settings()?, Vec::new())
         };
         // Before the command runs, so that a wrong path does not cost a run.
         let write = |profile: &str, file: &PathBuf| {
@@ -107,4 +106,11 @@ fn pass_on_termination(mut signals: Signals, child: &Child) {
             let _ = kill_process(child, Signal::TERM);
         }
     });
+}
+
+fn settings_and_mounts(daemon: &Client) -> Result<(Settings, Vec<(String, PathBuf)>)> {
+    match daemon.execute(None, Request::Settings, &mut |_| ControlFlow::Continue(()))? {
+        Response::Settings(settings) => Ok((settings, daemon.describe()?.mount_points())),
+        _ => Err(unexpected()),
+    }
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use rustix::process::{PidfdFlags, pidfd_open};
 
-use super::control::{Client, Description};
+use super::control::{Client, Description, unless_ended};
 use super::waiting::await_any;
 use crate::mounts::table::{self, Mount};
 use crate::mounts::{self, IfBusy, data_of, source_of};
@@ -35,7 +35,9 @@ pub fn unmount(data: &Path, base: Option<&Path>, if_busy: IfBusy) -> Result<()> 
     let mut directories: Vec<_> = found.iter().filter_map(|it| data_of(&it.source)).collect();
     directories.push(data);
     for client in directories.into_iter().filter_map(Client::connect) {
-        let daemon = client.describe()?;
+        let Some(daemon) = unless_ended(client.describe())? else {
+            continue;
+        };
         let has = |base: &Path| daemon.sites.iter().any(|site| site.shown_at() == base);
         if base.as_ref().is_none_or(|it| *it == daemon.base || has(it)) {
             end(&client, &daemon, if_busy)?;
@@ -63,7 +65,7 @@ fn end(client: &Client, daemon: &Description, if_busy: IfBusy) -> Result<()> {
     };
     let process = client.last_process(daemon);
     let process = process.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
-    client.unmount(if_busy)?;
+    unless_ended(client.unmount(if_busy))?;
     if let Some(process) = process
         && await_any([process.as_fd()], Some(Instant::now() + limit))? == [false]
         && if_busy == IfBusy::Fail

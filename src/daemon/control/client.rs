@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use rustix::process::Pid;
 
 use super::protocol::{self, Answer, Description, MAX_ANSWER, MAX_QUESTION, Question};
@@ -34,6 +34,21 @@ pub struct Client {
     unused: Cell<Option<UnixStream>>,
     /// Who made the socket, by the numbers of our PID namespace.
     keeper: Option<Pid>,
+}
+
+/// The daemon has gone, and did nothing of the question that asking elsewhere would do twice.
+///
+/// A killed process takes a moment to close its socket, so a connection does not rule this out.
+#[derive(Debug, thiserror::Error)]
+#[error("the daemon of {} has ended\n  run the command again", .0.display())]
+struct Ended(PathBuf);
+
+/// `None` if the daemon ended before it could answer. The caller goes on as if there were none.
+pub fn unless_ended<T>(answer: Result<T>) -> Result<Option<T>> {
+    match answer {
+        Err(error) if error.is::<Ended>() => Ok(None),
+        answer => answer.map(Some),
+    }
 }
 
 enum Attempt {
@@ -104,8 +119,7 @@ impl Client {
         loop {
             let connection = self.unused.take().map(Ok);
             let connection = connection.unwrap_or_else(|| socket::connect(&self.data));
-            let connection = connection
-                .map_err(|_| anyhow!("the daemon of {data} has ended\n  run the command again"))?;
+            let connection = connection.map_err(|_| Ended(self.data.clone()))?;
             let mut progressed = false;
             let attempt = attempt(&connection, question, &mut |progress| {
                 progressed = true;

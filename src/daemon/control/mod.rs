@@ -8,7 +8,7 @@ mod protocol;
 mod reception;
 pub mod socket;
 
-pub use client::{Client, Watch};
+pub use client::{Client, Watch, unless_ended};
 pub use desk::{Daemon, Desk};
 pub use protocol::Description;
 pub use reception::Reception;
