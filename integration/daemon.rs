@@ -218,6 +218,24 @@ fn a_daemon_that_dies_under_a_command_counts_as_none() {
 }
 
 #[test]
+fn work_that_a_daemon_began_is_not_finished_with_other_settings() {
+    let mount = Repo::with([PACKAGE]).mount();
+    kill_daemon(&mount);
+    let socket = mount.data().join("control.sock");
+    fs::remove_file(&socket).unwrap();
+    let listener = UnixListener::bind(&socket).unwrap();
+    let dying = thread::spawn(move || {
+        let (mut connection, _) = listener.accept().unwrap();
+        drop(listener);
+        connection.read_exact(&mut [0]).unwrap();
+        connection.write_all(b"\"Accepted\"\n").unwrap();
+    });
+    mount.apkg(["install", PACKAGE]).failure().says("has ended");
+    dying.join().unwrap();
+    assert_eq!(mount.status()["installed"], 0);
+}
+
+#[test]
 fn a_server_goes_on_without_its_keeper() {
     let mount = Repo::with([PACKAGE]).mount();
     signal(parent_of(mount.server_pid()), Signal::KILL);

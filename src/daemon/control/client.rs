@@ -36,14 +36,14 @@ pub struct Client {
     keeper: Option<Pid>,
 }
 
-/// The daemon has gone, and did nothing of the question that asking elsewhere would do twice.
+/// The daemon has gone without taking the question on.
 ///
 /// A killed process takes a moment to close its socket, so a connection does not rule this out.
 #[derive(Debug, thiserror::Error)]
 #[error("the daemon of {} has ended\n  run the command again", .0.display())]
 struct Ended(PathBuf);
 
-/// `None` if the daemon ended before it could answer. The caller goes on as if there were none.
+/// `None` if the daemon ended before it took the question on. The caller goes on as if there were none.
 pub fn unless_ended<T>(answer: Result<T>) -> Result<Option<T>> {
     match answer {
         Err(error) if error.is::<Ended>() => Ok(None),
@@ -54,7 +54,9 @@ pub fn unless_ended<T>(answer: Result<T>) -> Result<Option<T>> {
 enum Attempt {
     Answered(Answer),
     /// Nothing was done that asking again would do twice.
-    Repeat,
+    Repeat {
+        accepted: bool,
+    },
 }
 
 impl Client {
@@ -116,10 +118,18 @@ impl Client {
         }
         let data = self.data.display();
         let mut deadline = Instant::now() + ACCEPT_LIMIT;
+        let mut begun = false;
         loop {
             let connection = self.unused.take().map(Ok);
             let connection = connection.unwrap_or_else(|| socket::connect(&self.data));
-            let connection = connection.map_err(|_| Ended(self.data.clone()))?;
+            let connection = match connection {
+                Ok(connection) => connection,
+                // The caller's repository and channel may be others than the work began with.
+                Err(_) if begun => {
+                    bail!("the daemon of {data} has ended during this command\n  run it again")
+                }
+                Err(_) => bail!(Ended(self.data.clone())),
+            };
             let mut progressed = false;
             let attempt = attempt(&connection, question, &mut |progress| {
                 progressed = true;
@@ -131,9 +141,12 @@ impl Client {
             match attempt.with_context(|| format!("the daemon of {data}"))? {
                 Attempt::Answered(Answer::Failed(message)) => bail!(message),
                 Attempt::Answered(answer) => return Ok(answer),
-                Attempt::Repeat if Instant::now() < deadline => thread::sleep(PAUSE_BEFORE_REPEAT),
-                Attempt::Repeat => bail!("the daemon of {data} is too busy, or keeps restarting"),
+                Attempt::Repeat { accepted } => begun |= accepted,
             }
+            if Instant::now() >= deadline {
+                bail!("the daemon of {data} is too busy, or keeps restarting");
+            }
+            thread::sleep(PAUSE_BEFORE_REPEAT);
         }
     }
 }
@@ -142,14 +155,14 @@ fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Re
     connection.set_write_timeout(Some(ACCEPT_LIMIT))?;
     connection.set_read_timeout(Some(ACCEPT_LIMIT))?;
     if protocol::send(connection, question).is_err() {
-        return Ok(Attempt::Repeat);
+        return Ok(Attempt::Repeat { accepted: false });
     }
     let mut answers = BufReader::new(connection);
     let mut accepted = false;
     loop {
         let line = match protocol::read_line(&mut answers, MAX_ANSWER) {
             Ok(line) => line,
-            Err(error) => return after_silence(error, !accepted || question.is_repeatable()),
+            Err(error) => return after_silence(error, question, accepted),
         };
         match serde_json::from_slice(&line) {
             Ok(Answer::Accepted) => {
@@ -162,7 +175,7 @@ fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Re
                     bail!("interrupted");
                 }
             }
-            Ok(Answer::AskAgain) => return Ok(Attempt::Repeat),
+            Ok(Answer::AskAgain) => return Ok(Attempt::Repeat { accepted }),
             Ok(answer) => return Ok(Attempt::Answered(answer)),
             // A kind of progress that this release cannot show is no reason to give up.
             Err(_) if line.starts_with(br#"{"Progress""#) => {}
@@ -171,11 +184,11 @@ fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Re
     }
 }
 
-fn after_silence(error: io::Error, harmless_to_repeat: bool) -> Result<Attempt> {
+fn after_silence(error: io::Error, question: &Question, accepted: bool) -> Result<Attempt> {
     match error.kind() {
         ErrorKind::WouldBlock => bail!("it does not answer\n  see apkg.log in that directory"),
         ErrorKind::FileTooLarge => bail!("its answer is over 256 MiB"),
-        _ if harmless_to_repeat => Ok(Attempt::Repeat),
+        _ if !accepted || question.is_repeatable() => Ok(Attempt::Repeat { accepted }),
         _ => bail!("it died during this command\n  `apkg history` shows whether it took effect"),
     }
 }
