@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Context;
-use crate::daemon::{Client, unless_ended};
+use crate::daemon::Client;
 use crate::install;
 use crate::service::{Progress, Request, Response, Service};
 
@@ -26,14 +26,13 @@ impl Context {
 
     fn send(&self, request: Request) -> Result<Response> {
         let db = self.options.db.as_deref();
-        let daemon = Client::connect(&self.options.data()?);
+        let data = self.options.data()?;
         self.with_progress(|progress| {
-            if let Some(daemon) = daemon
-                && let Some(response) = unless_ended(daemon.execute(db, request.clone(), progress))?
-            {
-                return Ok(response);
+            let ask = |daemon: Client| daemon.execute(db, request.clone(), progress);
+            match Client::if_running(&data, ask)? {
+                Some(response) => Ok(response),
+                None => Service::open(self.options.settings()?)?.execute(db, request, progress),
             }
-            Service::open(self.options.settings()?)?.execute(db, request, progress)
         })
     }
 

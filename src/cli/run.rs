@@ -11,7 +11,7 @@ use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, ValueHint};
 
 use super::{Context, Exit, Usage, output};
-use crate::daemon::{Client, Stage, unless_ended};
+use crate::daemon::{Client, Stage};
 
 /// What a shell searches when there is no `PATH`.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
@@ -34,11 +34,7 @@ pub struct Run {
 impl Run {
     pub fn run(self, context: &Context) -> Result<()> {
         let options = &context.options;
-        let shared = match Client::connect(&options.data()?) {
-            Some(daemon) => unless_ended(Stage::with_daemon(daemon))?.flatten(),
-            None => None,
-        };
-        let stage = match shared {
+        let stage = match Client::if_running(&options.data()?, Stage::with_daemon)?.flatten() {
             Some(stage) => stage,
             None => Stage::with_own_server(
                 options.settings()?,

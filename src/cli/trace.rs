@@ -15,7 +15,7 @@ use signal_hook::iterator::Signals;
 
 use super::backend::unexpected;
 use super::{Context, Exit, run};
-use crate::daemon::{Client, Recording, Stage, unless_ended};
+use crate::daemon::{Client, Recording, Stage};
 use crate::service::{Request, Response};
 use crate::settings::Settings;
 
@@ -41,12 +41,9 @@ pub struct Trace {
 impl Trace {
     pub fn run(self, context: &Context) -> Result<()> {
         let options = &context.options;
-        let (settings, covered) = if let Some(daemon) = Client::connect(&options.data()?)
-            && let Some(theirs) = unless_ended(settings_and_mounts(&daemon))?
-        {
-            theirs
-        } else {
-            (options.settings()?, Vec::new())
+        let (settings, covered) = match Client::if_running(&options.data()?, settings_and_mounts)? {
+            Some(theirs) => theirs,
+            None => (options.settings()?, Vec::new()),
         };
         // Before the command runs, so that a wrong path does not cost a run.
         let write = |profile: &str, file: &PathBuf| {
@@ -108,7 +105,7 @@ fn pass_on_termination(mut signals: Signals, child: &Child) {
     });
 }
 
-fn settings_and_mounts(daemon: &Client) -> Result<(Settings, Vec<(String, PathBuf)>)> {
+fn settings_and_mounts(daemon: Client) -> Result<(Settings, Vec<(String, PathBuf)>)> {
     match daemon.execute(None, Request::Settings, &mut |_| ControlFlow::Continue(()))? {
         Response::Settings(settings) => Ok((settings, daemon.describe()?.mount_points())),
         _ => Err(unexpected()),

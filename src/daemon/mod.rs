@@ -17,9 +17,9 @@ mod start;
 mod stop;
 mod waiting;
 
+pub use control::Client;
 #[cfg(fuzzing)]
 pub use control::fuzz;
-pub use control::{Client, unless_ended};
 pub use layout::Layout;
 pub use logfile::LogFile;
 pub use plan::Recording;

@@ -65,6 +65,11 @@ impl Client {
         Some(Self::over(socket::connect(data).ok()?, data))
     }
 
+    /// What `ask` gets from the directory's daemon. `None` if there is none, or it is just ending.
+    pub fn if_running<T>(data: &Path, ask: impl FnOnce(Self) -> Result<T>) -> Result<Option<T>> {
+        Self::connect(data).map_or(Ok(None), |daemon| unless_ended(ask(daemon)))
+    }
+
     pub(in crate::daemon) fn over(connection: UnixStream, data: &Path) -> Self {
         let keeper = sys::peer(connection.as_fd()).ok().and_then(|peer| peer.pid);
         Self {
