@@ -20,6 +20,7 @@ mod mounts;
 mod mtime;
 mod name;
 mod pkgfs;
+mod pool;
 mod publish;
 mod references;
 mod remote;

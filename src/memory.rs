@@ -7,10 +7,10 @@ use quick_cache::sync::DefaultLifecycle;
 use quick_cache::{DefaultHashBuilder, OptionsBuilder, Weighter};
 
 /// What an entry costs beside its value's own bytes.
-const OVERHEAD: usize = 160;
+const ENTRY_OVERHEAD: usize = 160;
 
-/// The share of a cache that entries in repeated use may hold. The rest is for newcomers, which
-/// must survive from being read ahead to being read.
+/// The share of a cache that entries in repeated use may hold. The rest is for new entries, so
+/// that what was read ahead is still there when its reader comes.
 const REUSED_SHARE: f64 = 0.5;
 
 /// The bytes of memory that a value holds.
@@ -35,10 +35,11 @@ struct ByWeight;
 
 impl<K, V: Weigh> Weighter<K, V> for ByWeight {
     fn weight(&self, _: &K, value: &V) -> u64 {
-        (OVERHEAD + value.weight()) as u64
+        (ENTRY_OVERHEAD + value.weight()) as u64
     }
 }
 
+/// Evicts what is used least once its entries weigh more than its capacity.
 pub struct Cache<K, V>(quick_cache::sync::Cache<K, V, ByWeight>);
 
 impl<K: Clone + Eq + Hash, V: Clone + Weigh> Cache<K, V> {

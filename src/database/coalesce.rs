@@ -6,7 +6,7 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
-/// They share its failure too: taking turns, the last of twenty would wait twenty time limits.
+/// They share its failure too. If each tried in turn, the last of twenty would wait twenty time limits.
 pub struct Coalesce<K, T>(Mutex<HashMap<K, Arc<OnceLock<T>>>>);
 
 impl<K, T> Default for Coalesce<K, T> {

@@ -13,7 +13,7 @@ pub use package::Package;
 use self::coalesce::Coalesce;
 use crate::catalog::{Catalog, CatalogError, Resolved, UpdateError};
 use crate::format::apdb::Record;
-use crate::format::squashfs::ImageError;
+use crate::format::squashfs::{ImageCache, ImageError};
 use crate::memory::Cache;
 use crate::name::Platform;
 use crate::remote::Remote;
@@ -22,8 +22,8 @@ use crate::store::Store;
 use crate::trust::Digest;
 use crate::wait::Wait;
 
-/// For the hash tables of open packages. A package holds no descriptor, and reopens from disk.
-const OPEN_PACKAGES: u64 = 8 << 20;
+/// Bytes of memory for open packages, mostly their hash tables. One that is evicted reopens from disk.
+const OPEN_PACKAGES_BUDGET: u64 = 8 << 20;
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum Error {
@@ -68,6 +68,7 @@ pub struct Database {
     /// Where the catalog and what is derived from it are kept.
     pub directory: PathBuf,
     store: Arc<Store>,
+    pub image_cache: Arc<ImageCache>,
     packages: Cache<Digest, Arc<Package>>,
     opening: Coalesce<Digest, Result<Arc<Package>, Error>>,
     fetching: Coalesce<Platform, Result<(), Error>>,
@@ -79,6 +80,7 @@ impl Database {
         all: &Settings,
         settings: &DatabaseSettings,
         store: &Arc<Store>,
+        image_cache: &Arc<ImageCache>,
     ) -> Result<Arc<Self>, Error> {
         let remote = Remote::new(&settings.mirrors, all.timeout);
         let remote = remote.map_err(|error| Error::Failed(error.to_string()))?;
@@ -91,7 +93,8 @@ impl Database {
             remote: Arc::new(remote),
             directory,
             store: store.clone(),
-            packages: Cache::new(OPEN_PACKAGES),
+            image_cache: image_cache.clone(),
+            packages: Cache::new(OPEN_PACKAGES_BUDGET),
             opening: Coalesce::default(),
             fetching: Coalesce::default(),
         }))
@@ -142,13 +145,7 @@ impl Database {
             if let Some(package) = self.opened(&record.id) {
                 return Ok(package);
             }
-            let package = Arc::new(Package::open(
-                record,
-                &self.settings,
-                &self.store,
-                &self.remote,
-                wait,
-            )?);
+            let package = Arc::new(Package::open(record, self, wait)?);
             self.packages.insert(record.id, package.clone());
             Ok(package)
         };

@@ -5,15 +5,13 @@ use std::ops::Range;
 use std::sync::{Arc, Once};
 use std::thread;
 
-use super::Error;
+use super::{Database, Error};
 use crate::format::apdb::Record;
 use crate::format::metadata::Metadata;
-use crate::format::squashfs::{Image, ImageError, Source, Superblock};
+use crate::format::squashfs::{Image, ImageCache, ImageError, Source, Superblock};
 use crate::memory::Weigh;
 use crate::name::FullName;
-use crate::remote::Remote;
-use crate::settings::DatabaseSettings;
-use crate::store::{Blob, Checked, Origin, Report, Store};
+use crate::store::{Blob, Checked, Origin, Report};
 use crate::wait::Wait;
 
 /// An image's tables are fetched whole up to this size, since any lookup needs several of them.
@@ -24,10 +22,10 @@ pub struct Package {
     /// The number of the image's root inode.
     pub root: u32,
     blob: Arc<Blob>,
-    quick: Image,
-    patient: Image,
+    nonblocking_image: Image,
+    blocking_image: Image,
     profile: Vec<Range<u64>>,
-    warmed: Once,
+    profile_fetch: Once,
 }
 
 struct BlobSource(Arc<Blob>, Wait);
@@ -39,24 +37,24 @@ impl Source for BlobSource {
 }
 
 impl Package {
-    pub(super) fn open(
-        record: &Record,
-        settings: &DatabaseSettings,
-        store: &Arc<Store>,
-        remote: &Arc<Remote>,
-        wait: Wait,
-    ) -> Result<Self, Error> {
+    pub(super) fn open(record: &Record, database: &Database, wait: Wait) -> Result<Self, Error> {
+        let settings = &database.settings;
         let header = record
             .verify(&settings.package_keys)
             .map_err(|error| Error::about(&record.name, error))?;
-        let origin = Origin::new(&settings.name, record, header, remote.clone());
-        let opened = Blob::open(store, origin, wait)
+        let origin = Origin::new(&settings.name, record, header, database.remote.clone());
+        let opened = Blob::open(&database.store, origin, wait)
             .map_err(ImageError::from)
-            .and_then(|blob| Self::over(blob, record, wait));
+            .and_then(|blob| Self::from_blob(blob, record, &database.image_cache, wait));
         opened.map_err(|error| Error::of_image(&record.name, error))
     }
 
-    fn over(blob: Arc<Blob>, record: &Record, wait: Wait) -> Result<Self, ImageError> {
+    fn from_blob(
+        blob: Arc<Blob>,
+        record: &Record,
+        cache: &Arc<ImageCache>,
+        wait: Wait,
+    ) -> Result<Self, ImageError> {
         let source = |wait| BlobSource(blob.clone(), wait);
         let superblock = Superblock::read(&source(wait))?;
         // More inodes than the record has would run into the next package's numbers.
@@ -67,26 +65,26 @@ impl Package {
         if wait == Wait::Yes {
             blob.expect(tables.start.max(tables.end.saturating_sub(WHOLE_TABLES))..tables.end);
         }
-        let image = Image::open(source(wait))?;
+        let image = Image::open_with(source(wait), cache)?;
         let profile = Metadata::parse(&record.metadata).prefetch;
         Ok(Self {
             name: record.name.clone(),
             root: image.root()?.number,
-            quick: image.through(source(Wait::No)),
-            patient: image.through(source(Wait::Yes)),
+            nonblocking_image: image.with_source(source(Wait::No)),
+            blocking_image: image.with_source(source(Wait::Yes)),
             profile: profile
                 .iter()
                 .map(|&(start, len)| start..start.saturating_add(len))
                 .collect(),
-            warmed: Once::new(),
+            profile_fetch: Once::new(),
             blob,
         })
     }
 
     pub fn image(&self, wait: Wait) -> &Image {
         match wait {
-            Wait::No => &self.quick,
-            Wait::Yes => &self.patient,
+            Wait::No => &self.nonblocking_image,
+            Wait::Yes => &self.blocking_image,
         }
     }
 
@@ -118,7 +116,7 @@ impl Package {
         if self.profile.is_empty() {
             return;
         }
-        self.warmed.call_once(|| {
+        self.profile_fetch.call_once(|| {
             let package = self.clone();
             // What this fails to fetch, a reader fetches, and hears the reason then.
             let prefetch = move || drop(package.blob.prefetch(&package.profile));

@@ -4,7 +4,6 @@ mod connection;
 mod errno;
 mod exit;
 mod pages;
-mod pool;
 mod requests;
 mod session;
 

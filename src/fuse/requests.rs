@@ -17,7 +17,7 @@ use fuser::{
 
 use super::errno::report;
 use super::exit::Exit;
-use super::pool::Pool;
+use crate::pool::Pool;
 use crate::sys;
 use crate::tree::{Attr, Entry, Ino, Kind, Result, Tree, TreeError, Wait};
 
@@ -80,10 +80,14 @@ impl Requests {
             }
             Err(TreeError::WouldBlock) => {
                 let tree = Arc::clone(&self.tree);
-                self.pool.run(move || {
+                let queued = self.pool.run(move || {
                     let result = guarded(|| ask(&*tree, Wait::Yes, &mut reply));
                     send(reply, result);
                 });
+                // Dropping the reply has answered `EIO`.
+                if let Err(error) = queued {
+                    log::error!("a request is refused: {error}");
+                }
             }
             result => send(reply, result),
         }

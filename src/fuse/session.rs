@@ -12,12 +12,15 @@ use fuser::SessionACL;
 
 use super::Connection;
 use super::exit::Exit;
-use super::pool::Pool;
 use super::requests::{Content, Requests};
+use crate::pool::Pool;
 use crate::sys;
 use crate::tree::Tree;
 
 const MAX_THREADS: usize = 8;
+/// For requests that wait for the network: how many wait at once, and how many queue behind those.
+const MAX_WAITING_THREADS: usize = 1024;
+const MAX_QUEUED_REQUESTS: usize = 1 << 16;
 
 pub struct Session {
     pool: Arc<Pool>,
@@ -38,7 +41,8 @@ impl Session {
             }
             Content::Passing => 2,
         };
-        let (pool, exit) = (Arc::<Pool>::default(), Arc::new(Exit::new(threads)));
+        let pool = Pool::new("waiting", MAX_WAITING_THREADS, MAX_QUEUED_REQUESTS);
+        let exit = Arc::new(Exit::new(threads));
         let requests = Requests::new(tree.clone(), content, Arc::clone(&pool), Arc::clone(&exit));
         let session = shake_hands(connection, requests, threads)?;
         tree.attach(Arc::new(session.notifier()));

@@ -30,28 +30,29 @@ pub fn of_inode(ino: Ino, inode: &Inode) -> Attr {
     }
 }
 
-/// It can be searched but not read.
+/// The tree's root can be searched but not listed.
 pub fn root() -> Attr {
-    added(ROOT, Kind::Directory, 0o111, 0)
+    generated(ROOT, Kind::Directory, 0o111, 0)
 }
 
 pub fn symlink(ino: Ino, target: &str) -> Attr {
-    added(ino, Kind::Symlink, 0o777, target.len())
+    generated(ino, Kind::Symlink, 0o777, target.len())
 }
 
 pub fn file(ino: Ino, size: usize) -> Attr {
-    added(ino, Kind::File, 0o444, size)
+    generated(ino, Kind::File, 0o444, size)
 }
 
 /// Stands in for a package that is not open yet. The kernel asks again before it relies on it.
 pub fn unopened(ino: Ino) -> Attr {
     Attr {
         lifetime: Duration::ZERO,
-        ..added(ino, Kind::Directory, 0o555, 0)
+        ..generated(ino, Kind::Directory, 0o555, 0)
     }
 }
 
-fn added(ino: Ino, kind: Kind, permissions: u16, size: usize) -> Attr {
+/// The attributes of an inode that comes from no image.
+fn generated(ino: Ino, kind: Kind, permissions: u16, size: usize) -> Attr {
     Attr {
         ino,
         kind,

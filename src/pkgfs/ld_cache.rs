@@ -19,12 +19,13 @@ use crate::trust::Digest;
 
 pub const NAME: &str = "ld.so.cache";
 
-/// Far above what the catalog hands out.
+/// The first inode number for this file: far above those that the catalog gives to packages.
 const FIRST_INODE: Ino = 1 << 56;
 
-/// The loader has the file open for a moment, so few are ever needed.
+/// How many versions of the file are kept. The loader has one open only for a moment.
 const KEPT_ON_DISK: usize = 16;
 
+/// One version of the file, and its inode number.
 type Content = (Ino, Arc<Vec<u8>>);
 
 pub struct LdCache {
@@ -95,8 +96,8 @@ impl LdCache {
             .catalog
             .ld_so_caches(Platform::host(), |package, cache| {
                 let warn = |error: &_| log::warn!("{package}: ignoring its {NAME}: {error}");
-                let offered = ldso::parse(cache).inspect_err(warn).unwrap_or_default();
-                entries.extend(offered.into_iter().filter(|entry| {
+                let libraries = ldso::parse(cache).inspect_err(warn).unwrap_or_default();
+                entries.extend(libraries.into_iter().filter(|entry| {
                     taken.insert((
                         entry.name.clone(),
                         entry.flags,

@@ -2,9 +2,9 @@
 
 mod ahead;
 mod attr;
-mod contents;
+mod files;
 mod ld_cache;
-mod ranges;
+mod owners;
 mod trace;
 mod unsigned;
 
@@ -17,11 +17,11 @@ use parking_lot::Mutex;
 
 pub use trace::Trace;
 
-use self::ahead::Ahead;
-use self::contents::{Backing, Contents, root_of};
+use self::ahead::ReadAhead;
+use self::files::{PackageFiles, PackageSource, root_of};
 use self::ld_cache::LdCache;
-use self::ranges::{Owner, Ranges};
-use self::unsigned::Unsigned;
+use self::owners::{InodeOwners, Owner};
+use self::unsigned::UnsignedPackages;
 use crate::catalog::CatalogError;
 use crate::database::{self, Database};
 use crate::tree::{
@@ -29,7 +29,8 @@ use crate::tree::{
 };
 use crate::trust::Digest;
 
-/// The kernel starts a name's lifetime when it takes the answer in, and counts it in ticks.
+/// A cached name can expire this much late: the kernel starts its lifetime only when it receives
+/// the answer, and counts it in timer ticks.
 const EXPIRY_SLACK: Duration = Duration::from_millis(100);
 
 pub struct Options {
@@ -40,12 +41,13 @@ pub struct Options {
     pub trace: Option<Trace>,
 }
 
+/// One database as a file tree.
 pub struct PackageTree {
     database: Arc<Database>,
-    ranges: Ranges,
+    owners: InodeOwners,
     ld_cache: LdCache,
-    unsigned: Option<Unsigned>,
-    ahead: Ahead,
+    unsigned: Option<UnsignedPackages>,
+    ahead: ReadAhead,
     trace: Option<Trace>,
     pages: OnceLock<Arc<dyn PageCache>>,
     inherited: bool,
@@ -60,16 +62,17 @@ enum Node {
     LdCache(Arc<Vec<u8>>),
     /// A package's symlink, with its target.
     Link(String),
-    Inside(Contents),
+    Inside(PackageFiles),
 }
 
 impl PackageTree {
     pub fn new(database: Arc<Database>, options: Options) -> Self {
         Self {
-            ranges: Ranges::default(),
+            owners: InodeOwners::default(),
             ld_cache: LdCache::new(database.clone()),
-            unsigned: options.unsigned.map(Unsigned::new),
-            ahead: Ahead::default(),
+            unsigned: (options.unsigned)
+                .map(|folder| UnsignedPackages::new(folder, database.image_cache.clone())),
+            ahead: ReadAhead::new(),
             trace: options.trace,
             pages: OnceLock::new(),
             inherited: options.inherited,
@@ -79,8 +82,8 @@ impl PackageTree {
         }
     }
 
-    /// Returns once the kernel has let go of every name that it learnt before this call.
-    pub fn settle(&self) {
+    /// Returns once every name in the root that the kernel has cached so far has expired.
+    pub fn wait_for_names_to_expire(&self) {
         let last_answer = *self.last_root_answer.lock();
         if let Some(answered) = last_answer {
             std::thread::sleep((REBINDABLE + EXPIRY_SLACK).saturating_sub(answered.elapsed()));
@@ -88,7 +91,7 @@ impl PackageTree {
     }
 
     /// The withdrawn and replaced packages that programs may still be reading.
-    pub fn held(&self) -> std::result::Result<HashSet<Digest>, CatalogError> {
+    pub fn retired_in_use(&self) -> std::result::Result<HashSet<Digest>, CatalogError> {
         let known: HashSet<_> = self.references.lock().values().map(|&(id, _)| id).collect();
         let retired = self.database.catalog.retired()?.into_iter();
         Ok(retired
@@ -114,12 +117,12 @@ impl PackageTree {
             if found.name.as_str() != name {
                 return Ok(Some(attr::symlink(first_inode, found.name.as_str())));
             }
-            let contents = Contents {
+            let files = PackageFiles {
                 first_inode,
-                backing: Backing::Unsigned(found),
+                source: PackageSource::Unsigned(found),
                 wait,
             };
-            return contents.attr(root_of(first_inode)).map(Some);
+            return files.attr(root_of(first_inode)).map(Some);
         }
         let Some(found) = self.database.resolve(name, wait)? else {
             return Ok(None);
@@ -135,10 +138,10 @@ impl PackageTree {
             .1 += 1;
         // A lookup holds the root's lock, so it never waits for a package: `attr` does.
         let open = self.database.opened(&found.id).and_then(|package| {
-            let backing = Backing::Signed(package);
-            Contents {
+            let source = PackageSource::Signed(package);
+            PackageFiles {
                 first_inode: found.first_inode,
-                backing,
+                source,
                 wait: Wait::No,
             }
             .attr(root)
@@ -154,7 +157,7 @@ impl PackageTree {
         if LdCache::owns(ino) {
             return self.ld_cache.content(ino).map(Node::LdCache);
         }
-        let (first_inode, backing) = match self.ranges.owner(ino, &self.database.catalog)? {
+        let (first_inode, source) = match self.owners.owner(ino, &self.database.catalog)? {
             (first_inode, Owner::Signed(id)) => {
                 let package = self.database.opened(&id).filter(|_| ino != first_inode);
                 let package = match package {
@@ -172,7 +175,7 @@ impl PackageTree {
                         self.database.package(&record, wait)?
                     }
                 };
-                (first_inode, Backing::Signed(package))
+                (first_inode, PackageSource::Signed(package))
             }
             (first_inode, Owner::Unsigned(key)) => {
                 let unsigned = self.unsigned.as_ref().ok_or(TreeError::Stale)?;
@@ -181,12 +184,12 @@ impl PackageTree {
                 if ino == first_inode {
                     return Ok(Node::Link(image.name.to_string()));
                 }
-                (first_inode, Backing::Unsigned(image))
+                (first_inode, PackageSource::Unsigned(image))
             }
         };
-        Ok(Node::Inside(Contents {
+        Ok(Node::Inside(PackageFiles {
             first_inode,
-            backing,
+            source,
             wait,
         }))
     }
@@ -200,7 +203,7 @@ impl Tree for PackageTree {
     fn lookup(&self, parent: Ino, name: &[u8], wait: Wait) -> Result<Entry> {
         match self.node(parent, wait)? {
             Node::Root => {
-                // Noted before too, so that `settle` sees a lookup that is still under way.
+                // Noted before too, so that `wait_for_names_to_expire` sees a lookup that is still under way.
                 *self.last_root_answer.lock() = Some(Instant::now());
                 let found =
                     str::from_utf8(name).map_or(Ok(None), |name| self.lookup_in_root(name, wait));
@@ -211,7 +214,7 @@ impl Tree for PackageTree {
                     lifetime: REBINDABLE,
                 })
             }
-            Node::Inside(contents) => contents.lookup(parent, name),
+            Node::Inside(files) => files.lookup(parent, name),
             _ => Err(TreeError::WrongKind),
         }
     }
@@ -221,14 +224,14 @@ impl Tree for PackageTree {
             Node::Root => Ok(attr::root()),
             Node::LdCache(bytes) => Ok(attr::file(ino, bytes.len())),
             Node::Link(target) => Ok(attr::symlink(ino, &target)),
-            Node::Inside(contents) => contents.attr(ino),
+            Node::Inside(files) => files.attr(ino),
         }
     }
 
     fn parent(&self, directory: Ino, wait: Wait) -> Result<Ino> {
         match self.node(directory, wait)? {
             Node::Root => Err(TreeError::Denied),
-            Node::Inside(contents) => contents.parent(directory),
+            Node::Inside(files) => files.parent(directory),
             _ => Err(TreeError::WrongKind),
         }
     }
@@ -236,12 +239,10 @@ impl Tree for PackageTree {
     fn list(&self, directory: Ino, position: u64, wait: Wait, visit: Visit<'_>) -> Result<()> {
         match self.node(directory, wait)? {
             Node::Root => Err(TreeError::Denied),
-            Node::Inside(contents) => {
-                contents.list(directory, position, &mut |name, entry, next| {
-                    self.ahead.note_listed(entry.attr.ino);
-                    visit(name, entry, next)
-                })
-            }
+            Node::Inside(files) => files.list(directory, position, &mut |name, entry, next| {
+                self.ahead.note_listed(entry.attr.ino);
+                visit(name, entry, next)
+            }),
             _ => Err(TreeError::WrongKind),
         }
     }
@@ -252,18 +253,18 @@ impl Tree for PackageTree {
                 out.extend(bytes.iter().skip(offset as usize).take(len));
                 Ok(())
             }
-            Node::Inside(contents) => {
-                let file = contents.inode(ino)?;
+            Node::Inside(files) => {
+                let file = files.inode(ino)?;
                 let bytes = offset..offset.saturating_add(len as u64);
                 match (&self.trace, self.pages.get(), wait) {
-                    (Some(trace), ..) => trace.note(&contents, &file, bytes)?,
+                    (Some(trace), ..) => trace.record(&files, &file, bytes)?,
                     // Every read comes with `Wait::No` first, so each is noted once.
                     (None, Some(pages), Wait::No) => {
-                        self.ahead.note_read(&contents, &file, bytes, pages)
+                        self.ahead.note_read(&files, &file, bytes, pages)
                     }
                     _ => {}
                 }
-                contents.named(contents.image().read(&file, offset, len, out))
+                files.with_package_name(files.image().read(&file, offset, len, out))
             }
             _ => Err(TreeError::WrongKind),
         }
@@ -272,14 +273,14 @@ impl Tree for PackageTree {
     fn read_link(&self, ino: Ino, wait: Wait) -> Result<Vec<u8>> {
         match self.node(ino, wait)? {
             Node::Link(target) => Ok(target.into_bytes()),
-            Node::Inside(contents) => contents.read_link(ino),
+            Node::Inside(files) => files.read_link(ino),
             _ => Err(TreeError::WrongKind),
         }
     }
 
     fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>> {
         match self.node(ino, wait)? {
-            Node::Inside(contents) => contents.xattrs(ino),
+            Node::Inside(files) => files.xattrs(ino),
             _ => Ok(Vec::new()),
         }
     }

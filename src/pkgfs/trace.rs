@@ -1,6 +1,6 @@
 //! Records what is read of one package, as a start-up profile for `pack --prefetch`.
 //!
-//! It needs a mount of its own: what the kernel has cached is read without a word to us.
+//! It needs a mount of its own, because reads that the page cache answers never reach the server.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -11,7 +11,7 @@ use std::os::unix::ffi::OsStrExt;
 use parking_lot::Mutex;
 use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
-use super::contents::Contents;
+use super::files::PackageFiles;
 use crate::format::squashfs::Inode;
 use crate::tree::{Ino, Result, TreeError, Wait};
 
@@ -21,7 +21,7 @@ pub struct Trace {
     /// The package's first inode.
     package: Ino,
     out: File,
-    /// By inode number, escaped. Made at the first read.
+    /// Each file's escaped path, by inode number. Filled at the first read.
     paths: Mutex<HashMap<u32, String>>,
 }
 
@@ -35,24 +35,29 @@ impl Trace {
     }
 
     /// Writes a line of offset, length and path before the read is answered.
-    pub(super) fn note(&self, contents: &Contents, file: &Inode, read: Range<u64>) -> Result<()> {
-        if contents.first_inode != self.package {
+    pub(super) fn record(
+        &self,
+        files: &PackageFiles,
+        file: &Inode,
+        read: Range<u64>,
+    ) -> Result<()> {
+        if files.first_inode != self.package {
             return Ok(());
         }
         // A read that is tried twice would be written twice.
-        if contents.wait == Wait::No {
+        if files.wait == Wait::No {
             return Err(TreeError::WouldBlock);
         }
         let mut paths = self.paths.lock();
         if paths.is_empty() {
-            let walk = contents.named(contents.image().walk())?.map(|step| {
+            let walk = files.with_package_name(files.image().walk())?.map(|step| {
                 let (path, inode) = step?;
                 Ok((
                     inode.number,
                     percent_encode(path.as_os_str().as_bytes(), ESCAPED).to_string(),
                 ))
             });
-            *paths = contents.named(walk.collect())?;
+            *paths = files.with_package_name(walk.collect())?;
         }
         let len = read.end.min(file.size()).saturating_sub(read.start);
         let Some(path) = paths.get(&file.number) else {

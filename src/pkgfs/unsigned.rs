@@ -1,6 +1,7 @@
 //! Unsigned packages: each `FULLNAME.squashfs` in one folder, for build recipes that opt in.
 //!
-//! The folder is read at every lookup in the root. Those names are short-lived, so that watches it.
+//! The folder is read at every lookup in the root. The kernel caches those names only briefly, so
+//! a change in the folder shows without anything having to watch it.
 
 use std::fs::{self, File, Metadata};
 use std::io;
@@ -11,15 +12,16 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 
 use crate::catalog::Catalog;
-use crate::format::squashfs::{Image, Source};
+use crate::format::squashfs::{Image, ImageCache, Source};
 use crate::name::{FullName, Platform};
 use crate::tree::Ino;
 
-/// Each holds a descriptor.
+/// The most images that are open at once. Each holds a descriptor.
 const OPEN_IMAGES: usize = 128;
 
-pub struct Unsigned {
+pub struct UnsignedPackages {
     folder: PathBuf,
+    image_cache: Arc<ImageCache>,
     /// By the key of their inode range. A replaced file stays readable while it is here.
     open: quick_cache::sync::Cache<String, Arc<UnsignedImage>>,
 }
@@ -31,7 +33,7 @@ pub struct UnsignedImage {
     pub first_inode: Ino,
 }
 
-/// Tells one content of a file from the next.
+/// A text that changes whenever the file is replaced or written.
 fn stamp(file: &Metadata) -> String {
     format!(
         "{}-{}-{}.{}",
@@ -43,22 +45,27 @@ fn stamp(file: &Metadata) -> String {
 }
 
 /// A file that fails once it has been rewritten in place, rather than mix two images.
-struct Unchanged(File, String);
+struct UnchangedFile {
+    file: File,
+    /// Its [`stamp`] when it was opened.
+    stamp: String,
+}
 
-impl Source for Unchanged {
+impl Source for UnchangedFile {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(buffer, offset)?;
-        if stamp(&self.0.metadata()?) != self.1 {
+        self.file.read_exact_at(buffer, offset)?;
+        if stamp(&self.file.metadata()?) != self.stamp {
             return Err(io::Error::other("its file was rewritten while in use"));
         }
         Ok(())
     }
 }
 
-impl Unsigned {
-    pub fn new(folder: PathBuf) -> Self {
+impl UnsignedPackages {
+    pub fn new(folder: PathBuf, image_cache: Arc<ImageCache>) -> Self {
         Self {
             folder,
+            image_cache,
             open: quick_cache::sync::Cache::new(OPEN_IMAGES),
         }
     }
@@ -66,7 +73,12 @@ impl Unsigned {
     /// The package of this full name, or the newest with this prefix.
     pub fn resolve(&self, name: &str, catalog: &Catalog) -> Option<Arc<UnsignedImage>> {
         let (prefix, platform) = Platform::split_suffix(name).unwrap_or((name, Platform::host()));
-        let files = fs::read_dir(&self.folder).ok()?.flatten();
+        let warn = |error: &io::Error| {
+            if error.kind() != io::ErrorKind::NotFound {
+                log::warn!("cannot list {}: {error}", self.folder.display());
+            }
+        };
+        let files = fs::read_dir(&self.folder).inspect_err(warn).ok()?.flatten();
         let mut candidates: Vec<FullName> = files
             .filter_map(|file| {
                 file.file_name()
@@ -82,7 +94,7 @@ impl Unsigned {
             // Most likely it is still being written.
             let warn =
                 |error: &anyhow::Error| log::warn!("ignoring the unsigned {full}: {error:#}");
-            self.current(full, catalog).inspect_err(warn).ok()
+            self.open_current(full, catalog).inspect_err(warn).ok()
         })
     }
 
@@ -90,7 +102,7 @@ impl Unsigned {
     pub fn by_key(&self, key: &str, catalog: &Catalog) -> anyhow::Result<Arc<UnsignedImage>> {
         if self.open.get(key).is_none() {
             let name = key.split('/').nth(1).unwrap_or_default();
-            self.current(&name.parse()?, catalog)
+            self.open_current(&name.parse()?, catalog)
                 .with_context(|| format!("the unsigned {name}"))?;
         }
         self.open
@@ -98,14 +110,18 @@ impl Unsigned {
             .with_context(|| format!("{key} has been replaced"))
     }
 
-    fn current(&self, name: &FullName, catalog: &Catalog) -> anyhow::Result<Arc<UnsignedImage>> {
+    fn open_current(
+        &self,
+        name: &FullName,
+        catalog: &Catalog,
+    ) -> anyhow::Result<Arc<UnsignedImage>> {
         let path = self.folder.join(format!("{name}.squashfs"));
         ensure!(fs::metadata(&path)?.is_file(), "it is not a regular file");
         let file = File::open(path)?;
         let stamp = stamp(&file.metadata()?);
         let key = format!("unsigned/{name}/{stamp}");
         self.open.get_or_insert_with(&key, || {
-            let image = Image::open(Unchanged(file, stamp))?;
+            let image = Image::open_with(UnchangedFile { file, stamp }, &self.image_cache)?;
             let root = image.root()?.number;
             let first_inode =
                 catalog.allocate(&key, u64::from(image.superblock().inode_count) + 1)?;

@@ -58,8 +58,9 @@ impl Service {
     pub fn open(settings: Settings) -> Result<Self> {
         data::prepare(&settings.data)?;
         let store = Store::new(&settings.data, settings.cache_size);
+        let image_cache = Arc::default();
         let databases: Vec<_> = (settings.databases.iter())
-            .map(|database| Database::open(&settings, database, &store))
+            .map(|database| Database::open(&settings, database, &store, &image_cache))
             .collect::<Result<_, _>>()?;
         data::keep_inodes_apart(&settings.data, &databases)?;
         let installer = Installer::new(&settings.data, &databases, &store);

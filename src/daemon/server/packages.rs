@@ -65,7 +65,7 @@ impl Packages {
 
     /// Returns when every name in the mount means what it now should.
     pub fn show_names(&self) {
-        self.tree.settle();
+        self.tree.wait_for_names_to_expire();
         if let Some(overlay) = &self.site.overlay
             && let Err(error) = overlay.forget_names(&self.site)
         {

@@ -107,7 +107,7 @@ impl Mounts for Trees {
     fn held(&self) -> Result<HashSet<Digest>> {
         let mut held = HashSet::new();
         for packages in &self.packages {
-            held.extend(packages.tree.held()?);
+            held.extend(packages.tree.retired_in_use()?);
         }
         Ok(held)
     }

@@ -54,12 +54,12 @@ impl Compression {
             Self::Zstd => ZSTD.with_borrow_mut(|zstd| zstd.decompress_to_buffer(packed, out).ok()),
             Self::Lz4 => lz4_flex::block::decompress_into(packed, out).ok(),
             Self::Lzo => lzokay::decompress::decompress(packed, out).ok(),
-            Self::Xz => drain(
+            Self::Xz => decompress_lzma(
                 Stream::new_stream_decoder(LZMA_MEMORY_LIMIT, 0).ok()?,
                 packed,
                 out,
             ),
-            Self::Lzma => drain(
+            Self::Lzma => decompress_lzma(
                 Stream::new_lzma_decoder(LZMA_MEMORY_LIMIT).ok()?,
                 packed,
                 out,
@@ -68,7 +68,7 @@ impl Compression {
     }
 }
 
-fn drain(mut stream: Stream, packed: &[u8], out: &mut [u8]) -> Option<usize> {
+fn decompress_lzma(mut stream: Stream, packed: &[u8], out: &mut [u8]) -> Option<usize> {
     let status = stream.process(packed, out, Action::Finish).ok()?;
     (status == Status::StreamEnd).then(|| stream.total_out() as usize)
 }

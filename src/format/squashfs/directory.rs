@@ -27,6 +27,7 @@ pub struct Entries<'a> {
     run: Run,
 }
 
+/// What a header says about the entries that follow it.
 #[derive(Default)]
 struct Run {
     remaining: u32,
@@ -91,8 +92,8 @@ impl Iterator for Entries<'_> {
     fn next(&mut self) -> Option<Self::Item> {
         let entry = self.search(|_| true).transpose()?.and_then(|entry| {
             // Such a name would lead a program that copies the tree out of its target.
-            let leaves = matches!(&entry.name[..], b"." | b"..");
-            if leaves || entry.name.iter().any(|byte| matches!(byte, b'/' | 0)) {
+            let is_dots = matches!(&entry.name[..], b"." | b"..");
+            if is_dots || entry.name.iter().any(|byte| matches!(byte, b'/' | 0)) {
                 return Err(self.input.error("a name that no file can have"));
             }
             Ok(entry)

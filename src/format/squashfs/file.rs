@@ -1,31 +1,26 @@
 //! A file's contents: whole blocks, holes, and a tail that shares a fragment block with others.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::{Arc, LazyLock};
 
-use super::cache::Shared;
 use super::inode::Contents;
 use super::metadata::Position;
 use super::{Body, Image, Inode, Result, malformed};
 use crate::format::Cursor;
-use crate::memory::{Cache, Weigh};
+use crate::memory::Weigh;
 
+/// In a size word: the block is not compressed.
 const STORED_RAW: u32 = 1 << 24;
 
-/// A block list is entered at a checkpoint. These bound their distance and their number.
+/// A long block list is read from the nearest checkpoint. These are the fewest blocks between two
+/// checkpoints, and the most checkpoints of one file.
 const MIN_STRIDE: u64 = 64;
 const MAX_CHECKPOINTS: u64 = 8192;
 
-/// Data and fragment blocks, by offset in the image and size word.
-static DATA: Shared<(u64, u32), DataBlock> = LazyLock::new(|| Cache::new(24 << 20));
-
-/// Ways into long block lists, by where the list starts.
-static CHECKPOINTS: Shared<u64, Vec<Checkpoint>> = LazyLock::new(|| Cache::new(2 << 20));
-
 /// A place in a block list, and where the block that it describes is.
 #[derive(Clone, Copy)]
-struct Checkpoint {
+pub struct Checkpoint {
     list: Position,
     offset: u64,
 }
@@ -43,9 +38,11 @@ impl Block {
     }
 }
 
+/// A decompressed data or fragment block.
 pub struct DataBlock {
-    pub bytes: Vec<u8>,
-    handed_out: AtomicUsize,
+    bytes: Vec<u8>,
+    /// How many of them readers have been given so far.
+    bytes_read: AtomicUsize,
 }
 
 impl Weigh for DataBlock {
@@ -99,8 +96,8 @@ impl Image {
         Ok(pieces)
     }
 
-    /// Has a piece ready in memory for whoever reads it next.
-    pub fn unpack(&self, piece: &Piece) -> Result<()> {
+    /// Decompresses a piece into the cache, so that a later read need not.
+    pub fn preload(&self, piece: &Piece) -> Result<()> {
         if !piece.extent().is_empty() {
             self.data_block(piece.block)?;
         }
@@ -119,13 +116,16 @@ impl Image {
                 malformed(piece.block.offset, "a block shorter than its file needs")
             })?,
         );
-        // The kernel keeps what it was given, and freed memory is quicker to use than new. Files
-        // with the same tail share bytes of a fragment, so there the count would mean nothing.
+        // A block that has been read whole is now in the kernel's page cache, so ours is freed:
+        // reusing that memory is quicker than getting new. Fragments stay, because files with equal
+        // contents share their bytes, which makes the count meaningless.
         let len = piece.within.len();
         if !piece.is_tail
-            && block.handed_out.fetch_add(len, Ordering::Relaxed) + len >= block.bytes.len()
+            && block.bytes_read.fetch_add(len, Ordering::Relaxed) + len >= block.bytes.len()
         {
-            DATA.remove(&(self.key, (piece.block.offset, piece.block.word)));
+            self.cache
+                .data
+                .remove(&(self.key, (piece.block.offset, piece.block.word)));
         }
         Ok(())
     }
@@ -202,7 +202,7 @@ impl Image {
                 .block_list
                 .to_reference(self.superblock.inode_table),
         );
-        let checkpoints = match CHECKPOINTS.get(&key) {
+        let checkpoints = match self.cache.checkpoints.get(&key) {
             Some(checkpoints) => checkpoints,
             None => {
                 let mut checkpoints = Vec::new();
@@ -220,7 +220,7 @@ impl Image {
                     .end;
                 }
                 let checkpoints = Arc::new(checkpoints);
-                CHECKPOINTS.insert(key, checkpoints.clone());
+                self.cache.checkpoints.insert(key, checkpoints.clone());
                 checkpoints
             }
         };
@@ -249,7 +249,7 @@ impl Image {
 
     fn data_block(&self, block: Block) -> Result<Arc<DataBlock>> {
         let key = (self.key, (block.offset, block.word));
-        if let Some(bytes) = DATA.get(&key) {
+        if let Some(bytes) = self.cache.data.get(&key) {
             return Ok(bytes);
         }
         let block_size = self.superblock.block_size;
@@ -258,7 +258,7 @@ impl Image {
         }
         // The source can wait for the network, so it is read before other threads are made to wait.
         let packed = self.bytes(block.extent())?;
-        DATA.get_or_make(&key, || {
+        self.cache.data.get_or_make(&key, || {
             let bytes = match block.word & STORED_RAW {
                 0 => self.superblock.compression.unpack(
                     &packed,
@@ -269,7 +269,7 @@ impl Image {
             };
             Ok(Arc::new(DataBlock {
                 bytes,
-                handed_out: AtomicUsize::new(0),
+                bytes_read: AtomicUsize::new(0),
             }))
         })
     }

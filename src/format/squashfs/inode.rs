@@ -19,6 +19,7 @@ pub struct Inode {
     pub(super) xattrs: Option<u32>,
 }
 
+/// What kind of inode it is, with the fields of that kind.
 #[derive(Clone, Debug)]
 pub enum Body {
     Directory(Directory),
@@ -30,6 +31,7 @@ pub enum Body {
     Socket,
 }
 
+/// Where a directory's listing lies, and the index into it.
 #[derive(Clone, Copy, Debug)]
 pub struct Directory {
     pub parent: u32,
@@ -40,6 +42,7 @@ pub struct Directory {
     pub(super) index_len: u16,
 }
 
+/// The size of a regular file, and where its data lies.
 #[derive(Clone, Copy, Debug)]
 pub struct Contents {
     pub size: u64,
@@ -78,7 +81,7 @@ impl Inode {
 }
 
 /// What follows an inode's header: its link count, its body and its xattr index.
-type Rest = (u32, Body, u32);
+type InodeDetails = (u32, Body, u32);
 
 impl Image {
     pub(super) fn inode_at(&self, position: Position) -> Result<Inode> {
@@ -101,7 +104,7 @@ impl Image {
             8 => self.extended_directory(input)?,
             2 => basic_file(input)?,
             9 => extended_file(input)?,
-            _ => other(kind, input)?,
+            _ => special_file(kind, input)?,
         };
         Ok(Inode {
             number,
@@ -121,7 +124,7 @@ impl Image {
             .ok_or_else(|| input.error("an owner that the id table lacks"))
     }
 
-    fn basic_directory(&self, input: &mut TableReader<'_>) -> Result<Rest> {
+    fn basic_directory(&self, input: &mut TableReader<'_>) -> Result<InodeDetails> {
         let block = input.u32()?;
         let nlink = input.u32()?;
         let directory = Directory {
@@ -134,7 +137,7 @@ impl Image {
         Ok((nlink, Body::Directory(directory), NONE))
     }
 
-    fn extended_directory(&self, input: &mut TableReader<'_>) -> Result<Rest> {
+    fn extended_directory(&self, input: &mut TableReader<'_>) -> Result<InodeDetails> {
         let nlink = input.u32()?;
         let size = input.u32()?;
         let block = input.u32()?;
@@ -157,7 +160,7 @@ impl Image {
     }
 }
 
-fn basic_file(input: &mut TableReader<'_>) -> Result<Rest> {
+fn basic_file(input: &mut TableReader<'_>) -> Result<InodeDetails> {
     let contents = Contents {
         first_block: input.u32()?.into(),
         tail: tail(input)?,
@@ -168,7 +171,7 @@ fn basic_file(input: &mut TableReader<'_>) -> Result<Rest> {
     Ok((1, Body::File(contents), NONE))
 }
 
-fn extended_file(input: &mut TableReader<'_>) -> Result<Rest> {
+fn extended_file(input: &mut TableReader<'_>) -> Result<InodeDetails> {
     let first_block = input.u64()?;
     let size = input.u64()?;
     let sparse = input.u64()?;
@@ -193,8 +196,8 @@ fn tail(input: &mut TableReader<'_>) -> Result<Option<(u32, u32)>> {
     Ok((fragment != NONE).then_some((fragment, offset)))
 }
 
-/// The kinds whose extended layout only adds an xattr index at the end.
-fn other(kind: u16, input: &mut TableReader<'_>) -> Result<Rest> {
+/// Symlinks, devices, pipes and sockets: the kinds whose extended layout only adds an xattr index at the end.
+fn special_file(kind: u16, input: &mut TableReader<'_>) -> Result<InodeDetails> {
     let nlink = input.u32()?;
     let body = match kind {
         3 | 10 => Body::Symlink(input.blob(MAX_TARGET, "a symlink target")?),

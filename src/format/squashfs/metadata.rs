@@ -1,25 +1,24 @@
 //! Tables are streams that were cut into blocks of 8 KiB and packed one by one.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use super::cache::Shared;
 use super::{Image, ImageError, Result, malformed};
-use crate::memory::{Cache, Weigh};
+use crate::memory::Weigh;
 
 pub const BLOCK_LEN: usize = 8192;
 const STORED_RAW: u16 = 0x8000;
 
-static METADATA: Shared<Place, MetadataBlock> = LazyLock::new(|| Cache::new(8 << 20));
-
 /// A table block's offset in the image, or that of a pointer to it.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-enum Place {
+pub enum MetadataKey {
     At(u64),
     BehindPointer(u64),
 }
 
+/// A decompressed block of a table.
 pub struct MetadataBlock {
     pub bytes: Vec<u8>,
+    /// The offset in the image of the block after it.
     next: u64,
 }
 
@@ -147,12 +146,12 @@ impl Image {
     pub(super) fn table_entry<const N: usize>(&self, pointers: u64, index: u32) -> Result<[u8; N]> {
         let start = u64::from(index) * N as u64;
         let pointer = pointers.saturating_add(start / BLOCK_LEN as u64 * 8);
-        let key = (self.key, Place::BehindPointer(pointer));
-        let block = match METADATA.get(&key) {
+        let key = (self.key, MetadataKey::BehindPointer(pointer));
+        let block = match self.cache.metadata.get(&key) {
             Some(block) => block,
             None => {
                 let block = self.metadata_block(u64::from_le_bytes(self.array(pointer)?))?;
-                METADATA.insert(key, block.clone());
+                self.cache.metadata.insert(key, block.clone());
                 block
             }
         };
@@ -166,7 +165,11 @@ impl Image {
     }
 
     fn metadata_block(&self, offset: u64) -> Result<Arc<MetadataBlock>> {
-        if let Some(block) = METADATA.get(&(self.key, Place::At(offset))) {
+        if let Some(block) = self
+            .cache
+            .metadata
+            .get(&(self.key, MetadataKey::At(offset)))
+        {
             return Ok(block);
         }
         let header = u16::from_le_bytes(self.array(offset)?);
@@ -183,7 +186,9 @@ impl Image {
             return Err(malformed(offset, "a table block of an impossible size"));
         }
         let block = Arc::new(MetadataBlock { bytes, next });
-        METADATA.insert((self.key, Place::At(offset)), block.clone());
+        self.cache
+            .metadata
+            .insert((self.key, MetadataKey::At(offset)), block.clone());
         Ok(block)
     }
 }

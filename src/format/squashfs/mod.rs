@@ -19,6 +19,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
+pub use cache::ImageCache;
 pub use inode::{Body, Inode};
 pub use superblock::Superblock;
 
@@ -59,9 +60,11 @@ impl Source for Vec<u8> {
     }
 }
 
+/// An opened image. Clones are cheap, and share what has been decompressed.
 #[derive(Clone)]
 pub struct Image {
     source: Arc<dyn Source>,
+    cache: Arc<ImageCache>,
     key: ImageKey,
     superblock: Superblock,
     /// The owners and groups that inodes refer to by index.
@@ -69,11 +72,18 @@ pub struct Image {
 }
 
 impl Image {
+    /// Opens an image with a cache of its own.
     pub fn open(source: impl Source + 'static) -> Result<Self> {
+        Self::open_with(source, &Arc::default())
+    }
+
+    /// Opens an image that shares `cache`, and so its budget, with others.
+    pub fn open_with(source: impl Source + 'static, cache: &Arc<ImageCache>) -> Result<Self> {
         let mut image = Self {
             superblock: Superblock::read(&source)?,
             source: Arc::new(source),
-            key: ImageKey::unique(),
+            cache: cache.clone(),
+            key: cache.new_key(),
             ids: Arc::default(),
         };
         image.ids = (0..image.superblock.id_count.into())
@@ -86,8 +96,8 @@ impl Image {
         Ok(image)
     }
 
-    /// The same image, with all that is already unpacked, over another way to the same bytes.
-    pub fn through(&self, source: impl Source + 'static) -> Self {
+    /// The same image and cache entries, read through another source of the same bytes.
+    pub fn with_source(&self, source: impl Source + 'static) -> Self {
         Self {
             source: Arc::new(source),
             ..self.clone()
@@ -112,7 +122,7 @@ impl Image {
         Ok(root)
     }
 
-    /// Callers bound the range's length; this bounds its place.
+    /// Fails if the range passes the image's end. The caller limits its length.
     fn bytes(&self, range: Range<u64>) -> Result<Vec<u8>> {
         let mut bytes = vec![0; (range.end - range.start) as usize];
         self.fill(range.start, &mut bytes)?;

@@ -1,22 +1,19 @@
 //! Finds an inode by its number, which is all that the kernel remembers of it.
 
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 
-use super::cache::Shared;
 use super::directory::read_index_entry;
 use super::metadata::Position;
 use super::{Body, Image, Inode, Result, malformed};
-use crate::memory::{Cache, Weigh};
+use crate::memory::Weigh;
 
 /// The most inodes of an image without an export table, each of which takes 8 bytes of memory.
 const MAX_SCANNED: u32 = 1 << 22;
 
 /// For images without an export table: each inode's reference, by number.
-static REFERENCES: Shared<(), References> = LazyLock::new(|| Cache::new(16 << 20));
+pub struct InodeReferences(Vec<u64>);
 
-struct References(Vec<u64>);
-
-impl Weigh for References {
+impl Weigh for InodeReferences {
     /// Capped, since a list too heavy to be kept would be scanned again for every request.
     fn weight(&self) -> usize {
         self.0.weight().min(4 << 20)
@@ -50,17 +47,19 @@ impl Image {
         Ok(inode)
     }
 
-    fn references(&self) -> Result<Arc<References>> {
-        if let Some(references) = REFERENCES.get(&(self.key, ())) {
+    fn references(&self) -> Result<Arc<InodeReferences>> {
+        if let Some(references) = self.cache.references.get(&(self.key, ())) {
             return Ok(references);
         }
-        let references = Arc::new(self.scan()?);
-        REFERENCES.insert((self.key, ()), references.clone());
+        let references = Arc::new(self.scan_inodes()?);
+        self.cache
+            .references
+            .insert((self.key, ()), references.clone());
         Ok(references)
     }
 
     /// Makes the export table that the image lacks, from one pass over its inodes.
-    fn scan(&self) -> Result<References> {
+    fn scan_inodes(&self) -> Result<InodeReferences> {
         let (table, count) = (self.superblock.inode_table, self.superblock.inode_count);
         if count > MAX_SCANNED {
             return Err(malformed(
@@ -87,6 +86,6 @@ impl Image {
                 _ => {}
             }
         }
-        Ok(References(references))
+        Ok(InodeReferences(references))
     }
 }

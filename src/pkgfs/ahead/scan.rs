@@ -1,8 +1,9 @@
-//! Follows readers that take one file after another, as `tar`, `cp -r` and `grep -r` do, and puts
+//! Recognises readers that take one file after another, as `tar`, `cp -r` and `grep -r` do, and puts
 //! the next small files into the kernel's cache: a round trip costs more than unpacking one.
 //!
-//! `mksquashfs` numbers inodes in the order of such a walk, so "next" means "by number". A reader
-//! is silent while it finds its files cached, so every so often one is left out as a tripwire.
+//! `mksquashfs` numbers inodes in the order of such a walk, so "next" means "by number". Reads of
+//! cached files never reach the server, so every 32nd file is left out as a probe: the request for
+//! it shows that the reader is still going, and how far it has come.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -11,47 +12,52 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::Mutex;
 
 use crate::format::squashfs::{Body, ImageError};
-use crate::pkgfs::contents::Contents;
+use crate::pkgfs::files::PackageFiles;
 use crate::tree::{Ino, PageCache};
 
-const FOLLOWED: usize = 8;
+const MAX_TRACKED: usize = 8;
 
 /// Files in a row after which a reader counts as scanning.
-const CONVINCING: u32 = 3;
+const MIN_RUN: u32 = 3;
 
-/// Directories, symlinks and empty files have numbers too, and are not read.
-const SLACK: u32 = 6;
-/// Until a reader has convinced us, it may pass over only one number at a time.
-const FIRST_STEPS: u32 = 2;
-const TRIPWIRE_SPACING: u32 = 32;
+/// How many numbers a scan may skip: directories, symlinks and empty files are not read.
+const MAX_SKIPPED: u32 = 6;
+/// The largest step between inode numbers before a reader counts as scanning.
+const MAX_FIRST_STEP: u32 = 2;
+const PROBE_SPACING: u32 = 32;
 
+/// The most files and bytes that are prepared ahead of one reader.
 const MAX_FILES: u32 = 128;
 const MAX_BYTES: u64 = 4 << 20;
+/// Larger files are not put into the page cache; only their start is decompressed.
 const SMALL_FILE: u64 = 512 << 10;
 
+/// The readers that may be scanning.
 #[derive(Default)]
 pub struct Scans {
     /// The most recent last.
-    followed: Mutex<VecDeque<Scan>>,
+    tracked: Mutex<VecDeque<Scan>>,
+    /// The inodes that the kernel knows, and so accepts pages for.
     pub known: InodeSet,
 }
 
 struct Scan {
     package: Ino,
-    streak: u32,
+    run_length: u32,
     progress: Arc<Mutex<Progress>>,
 }
 
-/// What a scan's reader and its workers tell each other.
+/// Shared by a scan's reader and its workers.
 #[derive(Default)]
 struct Progress {
-    reached: u32,
+    /// The number of the last file that the reader began.
+    position: u32,
     /// The files after that which have been pushed, with their sizes.
     pushed: BTreeMap<u32, u64>,
 }
 
 /// The files to prepare for one scan.
-pub struct Sweep {
+pub struct Batch {
     after: u32,
     files: u32,
     progress: Arc<Mutex<Progress>>,
@@ -59,71 +65,72 @@ pub struct Sweep {
 
 impl Progress {
     fn advance(&mut self, number: u32) {
-        self.reached = number;
+        self.position = number;
         self.pushed.retain(|&pushed, _| pushed > number);
     }
 
     /// If the file needs no more work, how many of its bytes wait for the reader.
     fn done(&self, number: u32) -> Option<u64> {
-        let passed = (number <= self.reached).then_some(0);
+        let passed = (number <= self.position).then_some(0);
         passed.or_else(|| self.pushed.get(&number).copied())
     }
 }
 
 impl Scans {
     /// Notes that the file with this number was begun.
-    pub fn follow(&self, package: Ino, number: u32) -> Option<Sweep> {
-        let mut followed = self.followed.lock();
+    pub fn on_read(&self, package: Ino, number: u32) -> Option<Batch> {
+        let mut tracked = self.tracked.lock();
         let continues = |scan: &Scan| {
-            let reach = if scan.streak < CONVINCING {
-                FIRST_STEPS
+            let reach = if scan.run_length < MIN_RUN {
+                MAX_FIRST_STEP
             } else {
-                TRIPWIRE_SPACING + SLACK
+                PROBE_SPACING + MAX_SKIPPED
             };
             scan.package == package
-                && (1..=reach).contains(&number.wrapping_sub(scan.progress.lock().reached))
+                && (1..=reach).contains(&number.wrapping_sub(scan.progress.lock().position))
         };
-        let earlier = followed
+        let earlier = tracked
             .iter()
             .position(continues)
-            .and_then(|index| followed.remove(index));
-        let (streak, progress) = earlier.map_or((1, Arc::default()), |scan| {
-            (scan.streak.saturating_add(1), scan.progress)
+            .and_then(|index| tracked.remove(index));
+        let (run_length, progress) = earlier.map_or((1, Arc::default()), |scan| {
+            (scan.run_length.saturating_add(1), scan.progress)
         });
         progress.lock().advance(number);
-        followed.push_back(Scan {
+        tracked.push_back(Scan {
             package,
-            streak,
+            run_length,
             progress: progress.clone(),
         });
-        if followed.len() > FOLLOWED {
-            followed.pop_front();
+        if tracked.len() > MAX_TRACKED {
+            tracked.pop_front();
         }
-        let files = 2u32.saturating_pow(streak).min(MAX_FILES);
-        (streak >= CONVINCING).then_some(Sweep {
+        let files = 2u32.saturating_pow(run_length).min(MAX_FILES);
+        (run_length >= MIN_RUN).then_some(Batch {
             after: number,
             files,
             progress,
         })
     }
 
+    /// Puts a batch's small files into the page cache, and decompresses the start of the others.
     pub fn prepare(
         &self,
-        sweep: &Sweep,
-        contents: &Contents,
+        batch: &Batch,
+        files: &PackageFiles,
         pages: &dyn PageCache,
     ) -> Result<(), ImageError> {
-        let image = contents.image();
-        let last = sweep
+        let image = files.image();
+        let last = batch
             .after
-            .saturating_add(sweep.files)
+            .saturating_add(batch.files)
             .min(image.superblock().inode_count);
         let (mut bytes, mut total) = (Vec::new(), 0);
-        for number in (sweep.after..last).map(|before| before + 1) {
+        for number in (batch.after..last).map(|before| before + 1) {
             if total > MAX_BYTES {
                 break;
             }
-            if let Some(waiting) = sweep.progress.lock().done(number) {
+            if let Some(waiting) = batch.progress.lock().done(number) {
                 total += waiting;
                 continue;
             }
@@ -132,15 +139,15 @@ impl Scans {
                 Body::File(contents) if contents.size > 0 => contents.size,
                 _ => continue,
             };
-            let ino = contents.ino(number);
-            let suits =
-                size <= SMALL_FILE && number % TRIPWIRE_SPACING != 0 && self.known.contains(ino);
-            if !suits {
+            let ino = files.ino(number);
+            let can_push =
+                size <= SMALL_FILE && number % PROBE_SPACING != 0 && self.known.contains(ino);
+            if !can_push {
                 image
                     .pieces(&file, 0, SMALL_FILE)?
                     .iter()
-                    .try_for_each(|piece| image.unpack(piece))?;
-            } else if sweep.progress.lock().pushed.insert(number, size).is_none() {
+                    .try_for_each(|piece| image.preload(piece))?;
+            } else if batch.progress.lock().pushed.insert(number, size).is_none() {
                 bytes.clear();
                 image.read(&file, 0, size as usize, &mut bytes)?;
                 pages.fill(ino, &bytes);
@@ -189,12 +196,12 @@ mod tests {
         let scans = Scans::default();
         numbers
             .iter()
-            .map(|&number| scans.follow(2, number).map_or(0, |sweep| sweep.files))
+            .map(|&number| scans.on_read(2, number).map_or(0, |batch| batch.files))
             .collect()
     }
 
     #[test]
-    fn the_window_grows_while_the_reader_meets_the_tripwires() {
+    fn the_window_grows_while_the_reader_reads_the_probe_files() {
         assert_eq!(
             windows(&[1, 2, 4, 13, 32, 64, 96, 128]),
             [0, 0, 8, 16, 32, 64, 128, 128]
@@ -204,10 +211,10 @@ mod tests {
     #[test]
     fn a_late_worker_skips_what_the_reader_has_passed() {
         let scans = Scans::default();
-        let sweeps: Vec<_> = (1..=5)
-            .filter_map(|number| scans.follow(2, number))
+        let batches: Vec<_> = (1..=5)
+            .filter_map(|number| scans.on_read(2, number))
             .collect();
-        let progress = sweeps[0].progress.lock();
+        let progress = batches[0].progress.lock();
         assert_eq!(
             [4, 5, 6].map(|number| progress.done(number)),
             [Some(0), Some(0), None]
@@ -215,7 +222,7 @@ mod tests {
     }
 
     #[test]
-    fn a_reader_that_passes_a_tripwire_by_starts_anew() {
+    fn a_reader_that_skips_a_probe_file_starts_anew() {
         assert_eq!(windows(&[1, 2, 3, 70, 90, 110]), [0, 0, 8, 0, 0, 0]);
     }
 }

@@ -1,4 +1,4 @@
-//! Follows readers that go on in one file, to unpack the blocks that they come to next.
+//! Recognises sequential reads of one file, to decompress the blocks that come next.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -9,32 +9,33 @@ use parking_lot::Mutex;
 
 use crate::tree::Ino;
 
-const FOLLOWED: usize = 16;
+const MAX_TRACKED: usize = 16;
 const MAX_WINDOW: u64 = 2 << 20;
 
-/// A reader counts as going on once it has read this much in a row: more than a page fault asks for.
-const CONVINCING: u64 = 256 << 10;
+/// A reader counts as sequential once it has read this much in a row: more than a page fault asks for.
+const MIN_RUN: u64 = 256 << 10;
 
 /// The kernel sends several reads at once, and threads take them in any order.
-const DISORDER: u64 = 256 << 10;
+const REORDER_TOLERANCE: u64 = 256 << 10;
 
-/// The most recent last.
+/// The readers that may be sequential, the most recent last.
 #[derive(Default)]
 pub struct Streams(Mutex<VecDeque<Stream>>);
 
 struct Stream {
     ino: Ino,
-    /// Where the reader is, how much it has read on its way there, and how far work has been set.
-    reached: Reached,
-    streak: u64,
+    position: ReaderPosition,
+    /// How many bytes the reader has read in a row.
+    run_length: u64,
+    /// The offset up to which workers have been given jobs.
     prepared: u64,
 }
 
 /// How far a reader has come, for workers to see: what it has passed needs no preparing.
 #[derive(Clone, Default)]
-pub struct Reached(Arc<AtomicU64>);
+pub struct ReaderPosition(Arc<AtomicU64>);
 
-impl Reached {
+impl ReaderPosition {
     pub fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
     }
@@ -42,45 +43,45 @@ impl Reached {
 
 impl Streams {
     /// The bytes to prepare after this read. `expected` says that the whole file will be read.
-    pub fn follow(
+    pub fn on_read(
         &self,
         ino: Ino,
         read: Range<u64>,
         size: u64,
         expected: bool,
-    ) -> Option<(Range<u64>, Reached)> {
+    ) -> Option<(Range<u64>, ReaderPosition)> {
         if read.start == 0 && read.end >= size {
             return None;
         }
         let mut streams = self.0.lock();
         let found = streams.iter().position(|stream| {
-            stream.ino == ino && stream.reached.get().abs_diff(read.start) <= DISORDER
+            stream.ino == ino && stream.position.get().abs_diff(read.start) <= REORDER_TOLERANCE
         });
         let mut stream = found
             .and_then(|index| streams.remove(index))
             .unwrap_or(Stream {
                 ino,
-                reached: Reached::default(),
-                streak: if expected { MAX_WINDOW } else { 0 },
+                position: ReaderPosition::default(),
+                run_length: if expected { MAX_WINDOW } else { 0 },
                 prepared: 0,
             });
-        let reached = stream
-            .reached
+        let position = stream
+            .position
             .0
             .fetch_max(read.end, Ordering::Relaxed)
             .max(read.end);
-        stream.streak += read.end - read.start;
+        stream.run_length += read.end - read.start;
 
-        let window = stream.streak.min(MAX_WINDOW);
-        let next = stream.prepared.max(reached)..(reached + window).min(size);
+        let window = stream.run_length.min(MAX_WINDOW);
+        let next = stream.prepared.max(position)..(position + window).min(size);
         // In batches, since waking a thread costs a good part of what a block does.
-        let due = window >= CONVINCING && next.start - reached <= window / 2 && !next.is_empty();
+        let due = window >= MIN_RUN && next.start - position <= window / 2 && !next.is_empty();
         if due {
             stream.prepared = next.end;
         }
-        let work = due.then(|| (next, stream.reached.clone()));
+        let work = due.then(|| (next, stream.position.clone()));
         streams.push_back(stream);
-        if streams.len() > FOLLOWED {
+        if streams.len() > MAX_TRACKED {
             streams.pop_front();
         }
         work
@@ -96,7 +97,7 @@ mod tests {
     fn prepared(offsets: impl Iterator<Item = u64>) -> Vec<Range<u64>> {
         let streams = Streams::default();
         offsets
-            .filter_map(|offset| streams.follow(7, offset..offset + READ, 100 * READ, false))
+            .filter_map(|offset| streams.on_read(7, offset..offset + READ, 100 * READ, false))
             .map(|(bytes, _)| bytes)
             .collect()
     }

@@ -1,4 +1,4 @@
-//! Whose inode a number is. The catalog knows; this remembers its recent answers.
+//! Finds the package that an inode number belongs to, caching the catalog's answers.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,7 +9,7 @@ use crate::catalog::Catalog;
 use crate::tree::{Ino, Result, TreeError};
 use crate::trust::Digest;
 
-const REMEMBERED: usize = 8192;
+const MAX_CACHED_RANGES: usize = 8192;
 
 #[derive(Clone)]
 pub enum Owner {
@@ -20,9 +20,9 @@ pub enum Owner {
 
 /// By first number: the last number known to be in the range, and its owner.
 #[derive(Default)]
-pub struct Ranges(RwLock<BTreeMap<Ino, (Ino, Owner)>>);
+pub struct InodeOwners(RwLock<BTreeMap<Ino, (Ino, Owner)>>);
 
-impl Ranges {
+impl InodeOwners {
     /// The first number of the range that holds `ino`, and its owner.
     pub fn owner(&self, ino: Ino, catalog: &Catalog) -> Result<(Ino, Owner)> {
         if let Some((&first, (last, owner))) = self.0.read().range(..=ino).next_back()
@@ -37,11 +37,11 @@ impl Ranges {
             let (key, first) = catalog.allocation(ino)?.ok_or(TreeError::Stale)?;
             (first, ino, Owner::Unsigned(key.into()))
         };
-        let mut remembered = self.0.write();
-        if remembered.len() >= REMEMBERED {
-            remembered.clear();
+        let mut cached = self.0.write();
+        if cached.len() >= MAX_CACHED_RANGES {
+            cached.clear();
         }
-        remembered.insert(first, (last, owner.clone()));
+        cached.insert(first, (last, owner.clone()));
         Ok((first, owner))
     }
 }

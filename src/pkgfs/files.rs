@@ -12,16 +12,18 @@ use crate::format::squashfs::{Body, Image, ImageError, Inode};
 use crate::name::FullName;
 use crate::tree::{Attr, Entry, FOREVER, Ino, ROOT, Result, TreeError, Visit, Wait, Xattr};
 
+/// A package of the repository, or an image from the folder of unsigned ones.
 #[derive(Clone)]
-pub enum Backing {
+pub enum PackageSource {
     Signed(Arc<Package>),
     Unsigned(Arc<UnsignedImage>),
 }
 
+/// One package's files, as one request sees them.
 #[derive(Clone)]
-pub struct Contents {
+pub struct PackageFiles {
     pub first_inode: Ino,
-    pub backing: Backing,
+    pub source: PackageSource,
     pub wait: Wait,
 }
 
@@ -29,25 +31,26 @@ pub fn root_of(first_inode: Ino) -> Ino {
     first_inode + 1
 }
 
-impl Contents {
+impl PackageFiles {
     pub fn image(&self) -> &Image {
-        match &self.backing {
-            Backing::Signed(package) => package.image(self.wait),
-            Backing::Unsigned(unsigned) => &unsigned.image,
+        match &self.source {
+            PackageSource::Signed(package) => package.image(self.wait),
+            PackageSource::Unsigned(unsigned) => &unsigned.image,
         }
     }
 
     fn name(&self) -> &FullName {
-        match &self.backing {
-            Backing::Signed(package) => &package.name,
-            Backing::Unsigned(unsigned) => &unsigned.name,
+        match &self.source {
+            PackageSource::Signed(package) => &package.name,
+            PackageSource::Unsigned(unsigned) => &unsigned.name,
         }
     }
 
+    /// Turns an image's inode number into its offset in the package's range, and back.
     fn swap_root(&self, number: u32) -> u32 {
-        let root = match &self.backing {
-            Backing::Signed(package) => package.root,
-            Backing::Unsigned(unsigned) => unsigned.root,
+        let root = match &self.source {
+            PackageSource::Signed(package) => package.root,
+            PackageSource::Unsigned(unsigned) => unsigned.root,
         };
         match number {
             1 => root,
@@ -60,13 +63,13 @@ impl Contents {
         self.first_inode + Ino::from(self.swap_root(number))
     }
 
-    /// Names the package in what the image has to say.
-    pub fn named<T>(&self, result: std::result::Result<T, ImageError>) -> Result<T> {
+    /// Puts the package's name before an error of its image.
+    pub fn with_package_name<T>(&self, result: std::result::Result<T, ImageError>) -> Result<T> {
         Ok(result.map_err(|error| database::Error::of_image(self.name(), error))?)
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {
-        self.named(
+        self.with_package_name(
             self.image()
                 .inode(self.swap_root((ino - self.first_inode) as u32)),
         )
@@ -84,10 +87,10 @@ impl Contents {
     }
 
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Entry> {
-        if let Backing::Signed(package) = &self.backing {
+        if let PackageSource::Signed(package) = &self.source {
             package.warm_up();
         }
-        let child = self.named(self.image().lookup(&self.inode(parent)?, name))?;
+        let child = self.with_package_name(self.image().lookup(&self.inode(parent)?, name))?;
         child
             .map(|inode| self.entry(&inode))
             .ok_or(TreeError::NotFound(FOREVER))
@@ -103,9 +106,9 @@ impl Contents {
 
     pub fn list(&self, ino: Ino, position: u64, visit: Visit<'_>) -> Result<()> {
         let image = self.image();
-        for entry in self.named(image.entries_from(&self.inode(ino)?, position))? {
-            let entry = self.named(entry)?;
-            let inode = self.named(image.inode_of(&entry))?;
+        for entry in self.with_package_name(image.entries_from(&self.inode(ino)?, position))? {
+            let entry = self.with_package_name(entry)?;
+            let inode = self.with_package_name(image.inode_of(&entry))?;
             if visit(&entry.name, &self.entry(&inode), entry.next).is_break() {
                 break;
             }
@@ -121,7 +124,7 @@ impl Contents {
     }
 
     pub fn xattrs(&self, ino: Ino) -> Result<Vec<Xattr>> {
-        let xattrs = self.named(self.image().xattrs(&self.inode(ino)?))?;
+        let xattrs = self.with_package_name(self.image().xattrs(&self.inode(ino)?))?;
         Ok(xattrs
             .into_iter()
             .map(|(name, value)| Xattr { name, value })
