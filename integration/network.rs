@@ -1,18 +1,18 @@
-//! Servers that misbehave, and mirrors.
+//! Reads from servers that fail, stall or answer wrongly, and the change to another mirror.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use crate::support::{Fault, MIB, Repo, Sample, assert_eio, full, wait_until};
+use crate::support::{Fault, MIB, Nginx, Repo, Sample, assert_eio, full, wait_until};
 
 /// Allowed beyond a promised time limit, for a loaded machine.
-const GRACE: Duration = Duration::from_millis(1500);
+const TIME_MARGIN: Duration = Duration::from_millis(1500);
 
 /// The fault hits the first requests for the token, for the catalog and for the package.
 #[track_caller]
-fn reader_survives(times: usize, fault: Fault) {
+fn read_succeeds_despite(times: usize, fault: Fault) {
     let sample = Sample::new(1, MIB);
     for path in [".jwt", ".bin", ".apkg"] {
         sample.server.fail_on(path, times, fault.clone());
@@ -31,32 +31,51 @@ fn a_server_that_ignores_ranges_works_and_sends_the_package_only_a_few_times() {
 #[test]
 fn a_busy_or_failing_server_is_asked_again() {
     for status in [429, 500, 503] {
-        reader_survives(3, Fault::Status(status));
+        read_succeeds_despite(3, Fault::Status(status));
     }
 }
 
 #[test]
+fn a_date_in_retry_after_is_heeded() {
+    let nginx = Nginx::start(
+        r#"server {
+            listen @LISTEN@;
+            add_header Retry-After "Fri, 01 Jan 2100 00:00:00 GMT" always;
+            return 503;
+        }"#,
+    );
+    let client = Repo::new().client().repo(nginx.url());
+    client
+        .apkg(["mount", "pkg", "--timeout", "4"])
+        .failure()
+        .says("503");
+    // With the usual pauses there would be eight.
+    let asked = nginx.access_log().matches("LATEST.jwt").count();
+    assert!((1..=5).contains(&asked), "{asked} requests");
+}
+
+#[test]
 fn a_body_that_is_cut_short_is_resumed_every_time() {
-    reader_survives(usize::MAX, Fault::CutAfter(3000));
-    reader_survives(3, Fault::CutAfter(0));
+    read_succeeds_despite(usize::MAX, Fault::CutAfter(3000));
+    read_succeeds_despite(3, Fault::CutAfter(0));
 }
 
 #[test]
 fn closed_connections_are_replaced() {
-    reader_survives(usize::MAX, Fault::CloseIdle);
-    reader_survives(3, Fault::HangUp);
+    read_succeeds_despite(usize::MAX, Fault::CloseIdle);
+    read_succeeds_despite(3, Fault::HangUp);
 }
 
 #[test]
-fn another_range_than_was_asked_for_is_not_taken_for_it() {
-    reader_survives(usize::MAX, Fault::ShiftRange(-100));
-    reader_survives(usize::MAX, Fault::CapRange(3000));
-    reader_survives(3, Fault::ShiftRange(100));
+fn a_response_with_another_range_gives_the_right_bytes() {
+    read_succeeds_despite(usize::MAX, Fault::ShiftRange(-100));
+    read_succeeds_despite(usize::MAX, Fault::CapRange(3000));
+    read_succeeds_despite(3, Fault::ShiftRange(100));
 }
 
 #[test]
 fn wrong_bytes_are_fetched_again() {
-    reader_survives(3, Fault::Corrupt);
+    read_succeeds_despite(3, Fault::Corrupt);
 }
 
 #[test]
@@ -119,7 +138,7 @@ fn connections_are_used_again() {
 }
 
 #[test]
-fn the_next_mirror_takes_over_and_the_bad_one_is_left_alone() {
+fn the_next_mirror_takes_over_and_the_bad_one_is_not_asked_again() {
     let sample = Sample::new(2, MIB);
     let faults = [
         Fault::Status(503),
@@ -143,7 +162,7 @@ fn the_next_mirror_takes_over_and_the_bad_one_is_left_alone() {
 }
 
 #[test]
-fn a_mirror_that_is_down_or_lacks_a_package_is_passed_over() {
+fn a_mirror_that_is_down_or_lacks_a_package_is_skipped() {
     let sample = Sample::new(1, MIB);
     let (down, partial) = (sample.repo.serve(), sample.repo.serve());
     down.stop();
@@ -154,7 +173,7 @@ fn a_mirror_that_is_down_or_lacks_a_package_is_passed_over() {
 
 /// Both at a package's first use and in the middle of an open file.
 #[track_caller]
-fn outage_is_eio_in_time_and_then_forgotten(begin: impl Fn(&Sample), end: impl Fn(&Sample)) {
+fn outage_is_eio_in_time_and_reads_work_after_it(begin: impl Fn(&Sample), end: impl Fn(&Sample)) {
     let sample = Sample::new(2, 16 * MIB);
     let mount = sample.client().mount_with(["--timeout", "2"]);
     let file = File::open(mount.path(Sample::file(0))).unwrap();
@@ -162,7 +181,7 @@ fn outage_is_eio_in_time_and_then_forgotten(begin: impl Fn(&Sample), end: impl F
     file.read_exact_at(&mut buffer, 0).unwrap();
 
     begin(&sample);
-    let limit = Duration::from_secs(2 * 2) + GRACE;
+    let limit = Duration::from_secs(2 * 2) + TIME_MARGIN;
     let started = Instant::now();
     assert_eio(file.read_exact_at(&mut buffer, far as u64));
     assert!(
@@ -184,7 +203,6 @@ fn outage_is_eio_in_time_and_then_forgotten(begin: impl Fn(&Sample), end: impl F
     sample.read(&mount, 1);
 }
 
-#[track_caller]
 #[test]
 fn readers_that_queue_for_one_page_share_the_time_limit() {
     let sample = Sample::new(1, 16 * MIB);
@@ -198,11 +216,15 @@ fn readers_that_queue_for_one_page_share_the_time_limit() {
         }
     });
     let waited = started.elapsed();
-    assert!(waited < Duration::from_secs(2 * 2) + GRACE, "{waited:?}");
+    assert!(
+        waited < Duration::from_secs(2 * 2) + TIME_MARGIN,
+        "{waited:?}"
+    );
 }
 
+#[track_caller]
 fn lasting_fault_is_eio_in_time(fault: Fault) {
-    outage_is_eio_in_time_and_then_forgotten(
+    outage_is_eio_in_time_and_reads_work_after_it(
         |sample| sample.server.fail(fault.clone()),
         |sample| sample.server.heal(),
     );
@@ -210,7 +232,7 @@ fn lasting_fault_is_eio_in_time(fault: Fault) {
 
 #[test]
 fn a_dead_server_is_eio_until_it_returns() {
-    outage_is_eio_in_time_and_then_forgotten(
+    outage_is_eio_in_time_and_reads_work_after_it(
         |sample| sample.server.stop(),
         |sample| sample.server.resume(),
     );
@@ -237,13 +259,16 @@ fn a_server_that_only_sends_wrong_bytes_is_eio() {
 }
 
 #[test]
-fn a_server_that_stays_busy_is_eio_and_is_not_hammered() {
+fn a_server_that_stays_busy_is_eio_and_gets_few_requests() {
     let end = |sample: &Sample| {
         let asked = sample.server.requests().len();
         assert!(asked < 100, "{asked} requests");
         sample.server.heal();
     };
-    outage_is_eio_in_time_and_then_forgotten(|sample| sample.server.fail(Fault::Status(503)), end);
+    outage_is_eio_in_time_and_reads_work_after_it(
+        |sample| sample.server.fail(Fault::Status(503)),
+        end,
+    );
 }
 
 #[test]
@@ -260,7 +285,7 @@ fn a_slow_download_that_makes_progress_is_not_cut_off() {
 }
 
 #[test]
-fn twenty_stalled_downloads_hold_up_nothing_else() {
+fn twenty_stalled_downloads_delay_no_other_request() {
     let sample = &Sample::new(22, MIB);
     let first = sample.client().mount();
     sample.read(&first, 20);

@@ -14,8 +14,9 @@ use sha2::{Digest as _, Sha256};
 use crate::text::serde_as_text;
 
 /// Starts a private key's text, which would otherwise look exactly like a public key's.
-const PRIVATE_MARK: &str = "apkg-private-key:";
+const PRIVATE_KEY_PREFIX: &str = "apkg-private-key:";
 
+/// Why a signature or a key is refused.
 #[derive(Debug, thiserror::Error)]
 pub enum TrustError {
     #[error(
@@ -42,7 +43,7 @@ impl Digest {
         Self(Sha256::digest(bytes).into())
     }
 
-    /// Of all that is left to read.
+    /// The digest of everything that is left to read from `input`.
     pub fn of_stream(mut input: impl Read) -> io::Result<Self> {
         let mut hasher = Sha256::new();
         let mut chunk = Vec::new();
@@ -74,7 +75,7 @@ impl FromStr for Digest {
     }
 }
 
-/// Written in unpadded base64url; read in any base64.
+/// An Ed25519 public key. It is written in unpadded base64url, and read in any kind of base64.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
 pub struct PublicKey(pub [u8; 32]);
@@ -89,7 +90,7 @@ impl FromStr for PublicKey {
     type Err = TrustError;
 
     fn from_str(text: &str) -> Result<Self, TrustError> {
-        if text.contains(PRIVATE_MARK) || text.contains("PRIVATE KEY") {
+        if text.contains(PRIVATE_KEY_PREFIX) || text.contains("PRIVATE KEY") {
             return Err(TrustError::PrivateForPublic);
         }
         key_bytes(text).map(Self)
@@ -98,6 +99,7 @@ impl FromStr for PublicKey {
 
 serde_as_text!(Digest, PublicKey);
 
+/// Decodes a key from standard or URL-safe base64, with or without padding.
 fn key_bytes(text: &str) -> Result<[u8; 32], TrustError> {
     let url_safe = text
         .trim()
@@ -123,7 +125,7 @@ impl PrivateKey {
     /// The secret, as a key file holds it.
     pub fn reveal(&self) -> String {
         format!(
-            "{PRIVATE_MARK}{}",
+            "{PRIVATE_KEY_PREFIX}{}",
             URL_SAFE_NO_PAD.encode(self.0.to_bytes())
         )
     }
@@ -144,7 +146,7 @@ impl FromStr for PrivateKey {
     type Err = TrustError;
 
     fn from_str(text: &str) -> Result<Self, TrustError> {
-        match text.trim().strip_prefix(PRIVATE_MARK) {
+        match text.trim().strip_prefix(PRIVATE_KEY_PREFIX) {
             Some(seed) => Ok(Self(SigningKey::from_bytes(&key_bytes(seed)?))),
             None => key_bytes(text).and(Err(TrustError::PublicForPrivate)),
         }
@@ -163,6 +165,7 @@ pub struct Signature {
 pub struct Keyring(pub Vec<PublicKey>);
 
 impl Keyring {
+    /// Checks that one of these keys made `signature` over `message`.
     pub fn verify<'a>(
         &self,
         message: &'a [u8],
@@ -179,12 +182,12 @@ impl Keyring {
     }
 }
 
-/// A value read from bytes that a trusted key signed. Only [`Keyring::verify`] starts one.
+/// A value read from bytes that a trusted key signed. Only [`Keyring::verify`] creates one.
 #[derive(Clone, Debug)]
 pub struct Verified<T>(T);
 
 impl Verified<&[u8]> {
-    /// Carries the proof over to what the signed bytes mean.
+    /// Parses the signed bytes. The result counts as verified too.
     pub fn parse<T, E>(self, parser: impl FnOnce(&[u8]) -> Result<T, E>) -> Result<Verified<T>, E> {
         parser(self.0).map(Verified)
     }
@@ -212,8 +215,8 @@ mod tests {
             keyring.verify(b"headed", &signature),
             Err(TrustError::Altered)
         ));
-        let stranger = Keyring::default().verify(b"header", &signature);
-        assert!(matches!(stranger, Err(TrustError::Untrusted(_))));
+        let untrusted = Keyring::default().verify(b"header", &signature);
+        assert!(matches!(untrusted, Err(TrustError::Untrusted(_))));
     }
 
     #[test]

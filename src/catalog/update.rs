@@ -12,7 +12,7 @@ use super::{Catalog, CatalogError, Changes};
 use crate::format::apdb::{self, Reader};
 use crate::format::token::{self, Token};
 use crate::name::Platform;
-use crate::remote::{Fault, Mirror, Remote, RemoteError};
+use crate::remote::{Fault, MirrorFile, Remote, RemoteError};
 use crate::text::Escaped;
 use crate::trust::{Digest, Verified};
 
@@ -173,7 +173,7 @@ impl Update<'_> {
         Ok(self.catalog.import(import)?)
     }
 
-    fn receive(&mut self, mirror: &Mirror<'_>, download: &mut Download) -> Result<(), Fault> {
+    fn receive(&mut self, mirror: &MirrorFile<'_>, download: &mut Download) -> Result<(), Fault> {
         let mut body;
         if download.received < download.expected {
             body = mirror.range(download.received..download.expected)?;

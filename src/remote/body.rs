@@ -1,4 +1,5 @@
-//! The bytes that were asked for, cut from whatever a mirror sends.
+//! Reads the requested bytes from a mirror's responses: skips what precedes them, and requests the
+//! rest again when a response ends early.
 
 use std::fs::File;
 use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
@@ -6,8 +7,8 @@ use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
-use super::Mirror;
-use super::error::{Fault, Kind};
+use super::MirrorFile;
+use super::error::{Fault, FaultKind};
 use super::location::Location;
 
 /// What a mirror sends in answer to one request.
@@ -16,25 +17,27 @@ pub struct Stream {
     /// The offset in the file of the reader's next byte.
     pub position: u64,
     pub file_len: Option<u64>,
+    /// The server sends the whole file, whatever range was requested.
     pub ignores_range: bool,
 }
 
-/// Ends only where it should: a transfer that breaks off is resumed, or is an error.
+/// A reader of the requested bytes. It never ends early: a transfer that breaks off is resumed, or
+/// is an error.
 pub struct Body<'a> {
-    mirror: &'a Mirror<'a>,
+    file: &'a MirrorFile<'a>,
     stream: Stream,
     position: u64,
     /// Unknown for a whole file whose length the server does not tell.
     end: Option<u64>,
-    /// Whether the present stream has brought a wanted byte.
+    /// Whether the current stream has delivered any of the requested bytes.
     has_advanced: bool,
 }
 
 impl<'a> Body<'a> {
-    pub(super) fn open(mirror: &'a Mirror<'a>, bytes: Option<Range<u64>>) -> Result<Self, Fault> {
-        let stream = request(mirror, bytes.clone())?;
+    pub(super) fn open(file: &'a MirrorFile<'a>, bytes: Option<Range<u64>>) -> Result<Self, Fault> {
+        let stream = request(file, bytes.clone())?;
         Ok(Self {
-            mirror,
+            file,
             position: bytes.as_ref().map_or(0, |bytes| bytes.start),
             end: bytes.map(|bytes| bytes.end).or(stream.file_len),
             stream,
@@ -47,25 +50,26 @@ impl<'a> Body<'a> {
         self.stream.ignores_range
     }
 
-    /// All that such a server sends. Call it before reading.
+    /// Reads the whole file from such a server, not only the range. Call it before reading.
     pub fn into_whole(mut self) -> Self {
         self.position = 0;
         self.end = self.stream.file_len;
         self
     }
 
-    /// Reads from the present stream, passing over what precedes the wanted bytes.
-    fn pull(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+    /// Reads from the current stream, after skipping what precedes the requested bytes.
+    fn read_requested(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         while self.stream.position < self.position {
             let mut unwanted = [0; 16 << 10];
-            if self.receive(&mut unwanted, self.position)? == 0 {
+            if self.read_stream(&mut unwanted, self.position)? == 0 {
                 return Ok(0);
             }
         }
-        self.receive(buffer, self.end.unwrap_or(u64::MAX))
+        self.read_stream(buffer, self.end.unwrap_or(u64::MAX))
     }
 
-    fn receive(&mut self, buffer: &mut [u8], until: u64) -> io::Result<usize> {
+    /// Reads from the current stream, no further than the file offset `until`.
+    fn read_stream(&mut self, buffer: &mut [u8], until: u64) -> io::Result<usize> {
         let stream = &mut self.stream;
         let count = stream
             .reader
@@ -74,7 +78,7 @@ impl<'a> Body<'a> {
             .read(buffer)?;
         if count > 0 {
             stream.position += count as u64;
-            self.mirror.received(count, stream.position);
+            self.file.record_progress(count, stream.position);
         }
         Ok(count)
     }
@@ -89,9 +93,12 @@ impl<'a> Body<'a> {
             return Err(Fault::too_short());
         }
         if !std::mem::take(&mut self.has_advanced) {
-            return Err(Fault::new(Kind::Passing, "the response was cut short"));
+            return Err(Fault::new(
+                FaultKind::Transient,
+                "the response was cut short",
+            ));
         }
-        self.stream = request(self.mirror, Some(self.position..end))?;
+        self.stream = request(self.file, Some(self.position..end))?;
         Ok(())
     }
 }
@@ -102,7 +109,7 @@ impl Read for Body<'_> {
             return Ok(0);
         }
         loop {
-            match (self.pull(buffer), self.end) {
+            match (self.read_requested(buffer), self.end) {
                 (Ok(count @ 1..), _) => {
                     self.position += count as u64;
                     self.has_advanced = true;
@@ -118,7 +125,8 @@ impl Read for Body<'_> {
     }
 }
 
-fn request(mirror: &Mirror, bytes: Option<Range<u64>>) -> Result<Stream, Fault> {
+/// Sends one request for `bytes`, or for the whole file.
+fn request(file: &MirrorFile, bytes: Option<Range<u64>>) -> Result<Stream, Fault> {
     let start = bytes.as_ref().map_or(0, |bytes| bytes.start);
     if bytes.as_ref().is_some_and(Range::is_empty) {
         return Ok(Stream {
@@ -128,12 +136,13 @@ fn request(mirror: &Mirror, bytes: Option<Range<u64>>) -> Result<Stream, Fault> 
             ignores_range: false,
         });
     }
-    let stream = match mirror.location {
-        Location::Web(url) => mirror
-            .remote
-            .client
-            .get(url, mirror.path, bytes, mirror.patience)?,
-        Location::Directory(root) => open_file(&root.join(mirror.path.as_str()), start)
+    let stream = match &file.mirror.location {
+        Location::Web(address) => {
+            file.remote
+                .client
+                .get(address, file.path, bytes, file.silence_limit)?
+        }
+        Location::Directory(root) => open_file(&root.join(file.path.as_str()), start)
             .map_err(|error| file_fault(root, error))?,
     };
     if stream.position > start {
@@ -164,12 +173,12 @@ fn open_file(path: &Path, start: u64) -> io::Result<Stream> {
 
 fn file_fault(root: &Path, error: io::Error) -> Fault {
     match error.kind() {
-        // A share that is not mounted must not pass for a repository that lacks the file.
+        // A network share that is not mounted is an outage, and does not show that the file is absent.
         _ if !root.is_dir() => Fault::new(
-            Kind::Refused,
+            FaultKind::Refused,
             "there is no such directory; check the repository's path",
         ),
-        ErrorKind::NotFound => Fault::new(Kind::Missing, "there is no such file"),
-        _ => Fault::new(Kind::Refused, error),
+        ErrorKind::NotFound => Fault::new(FaultKind::Missing, "there is no such file"),
+        _ => Fault::new(FaultKind::Refused, error),
     }
 }

@@ -1,26 +1,27 @@
-//! How connections are made. It differs from ureq's own way in two points: a name is looked up only
-//! for a new connection, and plain HTTP is handed to a proxy rather than tunnelled through it.
+//! How connections are made: the pool, and the steps from a proxy through TCP to TLS.
+//!
+//! Unlike in ureq's default chain, a name is looked up only for a new connection, and plain HTTP is
+//! forwarded by a proxy rather than tunnelled through it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use ureq::config::Config;
 use ureq::http::Uri;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
-use ureq::unversioned::resolver::{DefaultResolver, ResolvedSocketAddrs, Resolver};
+use ureq::unversioned::resolver::{ResolvedSocketAddrs, Resolver};
 use ureq::unversioned::transport::{
-    Buffers, ConnectProxyConnector, ConnectionDetails, Connector, NextTimeout, RustlsConnector,
-    TcpConnector, Transport,
+    Buffers, ConnectProxyConnector, ConnectionDetails, Connector, NextTimeout, Transport,
 };
 use ureq::{Agent, Error};
 
-const IDLE_CONNECTIONS: usize = 32;
-/// Below the minute after which many servers and firewalls drop an idle connection.
-const IDLE_AGE: Duration = Duration::from_secs(50);
+use super::tcp::RacingConnector;
+use super::tls::TlsConnector;
 
-pub fn agent(tls: TlsConfig) -> Agent {
+const MAX_IDLE_CONNECTIONS: usize = 32;
+/// Below the minute after which many servers and firewalls drop an idle connection.
+const MAX_IDLE_AGE: Duration = Duration::from_secs(50);
+
+pub fn agent() -> Agent {
     let config = Config::builder()
-        .tls_config(tls)
         .user_agent(concat!("apkg/", env!("CARGO_PKG_VERSION")))
         .accept_encoding("identity")
         .proxy(None)
@@ -30,102 +31,57 @@ pub fn agent(tls: TlsConfig) -> Agent {
         .input_buffer_size(64 << 10)
         .output_buffer_size(16 << 10)
         .max_response_header_size(32 << 10)
-        .max_idle_connections(IDLE_CONNECTIONS)
-        .max_idle_connections_per_host(IDLE_CONNECTIONS)
-        .max_idle_age(IDLE_AGE)
+        .max_idle_connections(MAX_IDLE_CONNECTIONS)
+        .max_idle_connections_per_host(MAX_IDLE_CONNECTIONS)
+        .max_idle_age(MAX_IDLE_AGE)
         .build();
     let direct = config.clone();
-    let connector = Forward { direct }
+    let connector = ForwardProxyConnector { direct }
         .chain(ConnectProxyConnector::default())
-        .chain(Dial)
-        .chain(RustlsConnector::default());
-    Agent::with_parts(config, connector, Deferred)
+        .chain(RacingConnector::default())
+        .chain(TlsConnector::default());
+    Agent::with_parts(config, connector, NoLookup)
 }
 
-/// Trusts the system's roots, or those that `SSL_CERT_FILE` and `SSL_CERT_DIR` name.
-pub fn system_trust() -> Result<TlsConfig, String> {
-    let found = rustls_native_certs::load_native_certs();
-    if found.certs.is_empty() {
-        let cause = found.errors.first().map(|error| format!(" ({error})"));
-        return Err(format!(
-            "there are no root certificates{}; install ca-certificates, or set SSL_CERT_FILE",
-            cause.unwrap_or_default()
-        ));
-    }
-    let roots = found
-        .certs
-        .iter()
-        .map(|der| Certificate::from_der(der).to_owned());
-    #[expect(
-        deprecated,
-        reason = "it lacks only post-quantum key exchange, and is far smaller"
-    )]
-    let provider = rustls::crypto::ring::default_provider();
-    Ok(TlsConfig::builder()
-        .unversioned_rustls_crypto_provider(Arc::new(provider))
-        .root_certs(RootCerts::Specific(Arc::new(roots.collect())))
-        .build())
-}
-
-/// Leaves the lookup to [`Dial`]: ureq asks its resolver before it looks for an idle connection.
+/// Leaves the lookup to [`RacingConnector`]: ureq asks its resolver before it looks for an idle connection.
 #[derive(Debug)]
-struct Deferred;
+pub struct NoLookup;
 
-impl Resolver for Deferred {
+impl Resolver for NoLookup {
     fn resolve(&self, _: &Uri, _: &Config, _: NextTimeout) -> Result<ResolvedSocketAddrs, Error> {
         Ok(self.empty())
     }
 }
 
-#[derive(Debug)]
-struct Dial;
-
-impl<In: Transport> Connector<In> for Dial {
-    type Out = Box<dyn Transport>;
-
-    fn connect(
-        &self,
-        details: &ConnectionDetails,
-        chained: Option<In>,
-    ) -> Result<Option<Self::Out>, Error> {
-        if let Some(through_proxy) = chained {
-            return Ok(Some(through_proxy.boxed()));
-        }
-        let mut details = redirected(details, details.uri, details.config);
-        details.addrs =
-            DefaultResolver::default().resolve(details.uri, details.config, details.timeout)?;
-        let connection = TcpConnector::default().connect(&details, None::<()>)?;
-        Ok(connection.map(Transport::boxed))
-    }
-}
-
 /// Connects to the proxy for a plain HTTP request. Most proxies allow `CONNECT` to port 443 only.
 #[derive(Debug)]
-struct Forward {
+struct ForwardProxyConnector {
+    /// For the connection to the proxy itself.
     direct: Config,
 }
 
-impl Connector for Forward {
-    type Out = Forwarded;
+impl Connector for ForwardProxyConnector {
+    type Out = ProxyTransport;
 
     fn connect(
         &self,
         details: &ConnectionDetails,
         _: Option<()>,
-    ) -> Result<Option<Forwarded>, Error> {
+    ) -> Result<Option<ProxyTransport>, Error> {
         let (Some(proxy), false) = (details.config.proxy(), details.needs_tls()) else {
             return Ok(None);
         };
         let host = details.uri.host().unwrap_or_default();
         let port = details.uri.port().map(|port| format!(":{port}"));
-        Ok(Some(Forwarded {
-            proxy: (details.run_connector)(&redirected(details, proxy.uri(), &self.direct))?,
+        Ok(Some(ProxyTransport {
+            proxy: (details.run_connector)(&with_target(details, proxy.uri(), &self.direct))?,
             origin: format!("http://{host}{}", port.unwrap_or_default()),
         }))
     }
 }
 
-fn redirected<'a>(
+/// The same details, for a connection to another host.
+fn with_target<'a>(
     details: &ConnectionDetails<'a>,
     uri: &'a Uri,
     config: &'a Config,
@@ -143,12 +99,12 @@ fn redirected<'a>(
 
 /// Turns `GET /path` into `GET http://host/path`, the form that a proxy needs.
 #[derive(Debug)]
-struct Forwarded {
+struct ProxyTransport {
     proxy: Box<dyn Transport>,
     origin: String,
 }
 
-impl Transport for Forwarded {
+impl Transport for ProxyTransport {
     fn transmit_output(&mut self, amount: usize, timeout: NextTimeout) -> Result<(), Error> {
         let output = self.proxy.buffers().output();
         let Some(rest) = output

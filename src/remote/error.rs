@@ -10,47 +10,57 @@ type Cause = Box<dyn Error + Send + Sync>;
 #[derive(Debug, thiserror::Error)]
 #[error("{cause}")]
 pub struct Fault {
-    pub(super) kind: Kind,
+    pub(super) kind: FaultKind,
     pub(super) cause: Cause,
 }
 
 /// What a fault means for further tries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Kind {
+pub(super) enum FaultKind {
     /// Silence or a broken transfer: worth trying for as long as there is time.
-    Passing,
-    /// The same, from a server that said when to come back.
+    Transient,
+    /// A server error, with the wait that `Retry-After` asked for. It is tried again in the same way.
     Busy(Duration),
-    /// Nobody listens there: worth a few tries, in case the server is restarting.
+    /// No connection can be made: worth a few tries, in case the server is restarting.
     Unreachable,
     /// The bytes failed their check: worth a few tries, in case they were damaged on the way.
-    Wrong,
+    BadData,
     /// This mirror does not have the file.
     Missing,
-    /// This mirror would answer the same again.
+    /// Status 403. A bucket answers so for a missing file, and other servers for a wrong password.
+    Forbidden,
+    /// Any other failure that another try on this mirror would repeat.
     Refused,
-    /// No mirror can help.
-    Stop,
+    /// The cause is local, so no other mirror is tried.
+    Fatal,
 }
 
 impl Fault {
-    pub(super) fn new(kind: Kind, cause: impl Into<Cause>) -> Self {
+    pub(super) fn new(kind: FaultKind, cause: impl Into<Cause>) -> Self {
         let cause = cause.into();
         Self { kind, cause }
     }
 
     /// The bytes arrived, and failed their check.
     pub fn wrong(why: impl Into<Cause>) -> Self {
-        Self::new(Kind::Wrong, why)
+        Self::new(FaultKind::BadData, why)
     }
 
     /// Gives up at once, for a reason that is not the mirror's: a full disk, a cancelled command.
     pub fn stop(why: impl Into<Cause>) -> Self {
-        Self::new(Kind::Stop, why)
+        Self::new(FaultKind::Fatal, why)
     }
 
-    pub(super) fn silent() -> Self {
-        Self::new(Kind::Passing, "the server did not answer in time")
+    /// Whether the mirror is silent, busy or unreachable.
+    fn is_outage(&self) -> bool {
+        matches!(
+            self.kind,
+            FaultKind::Transient | FaultKind::Busy(_) | FaultKind::Unreachable
+        )
+    }
+
+    pub(super) fn timed_out() -> Self {
+        Self::new(FaultKind::Transient, "the server did not answer in time")
     }
 
     pub(super) fn too_short() -> Self {
@@ -65,6 +75,7 @@ impl From<io::Error> for Fault {
     }
 }
 
+/// Why a repository cannot be used, or why no mirror delivered a file.
 #[derive(Debug, thiserror::Error)]
 pub enum RemoteError {
     #[error("no repository is set; pass --repo, or run `apkg repo add`")]
@@ -88,23 +99,23 @@ impl RemoteError {
     /// Whether every mirror answered that it has no such file.
     pub fn is_not_found(&self) -> bool {
         matches!(self, Self::Failed { faults, .. }
-            if faults.iter().all(|(_, fault)| fault.kind == Kind::Missing))
+            if faults.iter().all(|(_, fault)| fault.kind == FaultKind::Missing))
     }
 
     /// Whether every mirror answered that it will not give the file, as S3 does for a missing one.
     pub fn is_refused(&self) -> bool {
         matches!(self, Self::Failed { faults, .. }
-            if faults.iter().all(|(_, fault)| fault.kind == Kind::Refused))
+            if faults.iter().all(|(_, fault)| matches!(fault.kind, FaultKind::Refused | FaultKind::Forbidden)))
     }
 }
 
+/// Lists each mirror with its fault, and adds advice if any of them is down.
 fn describe(faults: &[(String, Fault)]) -> String {
     let each = faults
         .iter()
         .map(|(mirror, fault)| format!("from {mirror}: {fault}"));
     let mut text = each.collect::<Vec<_>>().join("; nor ");
-    let is_outage = |kind| matches!(kind, Kind::Passing | Kind::Busy(_) | Kind::Unreachable);
-    if faults.iter().any(|(_, fault)| is_outage(fault.kind)) {
+    if faults.iter().any(|(_, fault)| fault.is_outage()) {
         text.push_str("; check the network and the repository's address, then try again");
     }
     text

@@ -1,13 +1,11 @@
 //! Where a mirror is, and the paths that may be asked of it.
 
-use std::ffi::OsString;
 use std::fmt;
-use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
-use ureq::http::Uri;
+use url::{Position, Url};
 
 use super::RemoteError;
 
@@ -18,13 +16,6 @@ const ESCAPED_IN_PATH: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'.')
     .remove(b'_')
     .remove(b'~');
-/// What the user has escaped already stays as it is.
-const ESCAPED_IN_PREFIX: &AsciiSet = &ESCAPED_IN_PATH
-    .remove(b'%')
-    .remove(b':')
-    .remove(b'@')
-    .remove(b'=')
-    .remove(b',');
 
 /// A path that stays inside the repository on any server.
 #[derive(Clone, Copy)]
@@ -32,8 +23,8 @@ pub struct RepositoryPath<'a>(&'a str);
 
 impl<'a> RepositoryPath<'a> {
     pub fn new(path: &'a str) -> Result<Self, RemoteError> {
-        let climbs = path.split('/').any(|part| matches!(part, "" | "." | ".."));
-        if climbs || path.contains(|c: char| c == '\\' || c.is_control()) {
+        let has_special_part = path.split('/').any(|part| matches!(part, "" | "." | ".."));
+        if has_special_part || path.contains(|c: char| c == '\\' || c.is_control()) {
             return Err(RemoteError::BadPath(path.to_owned()));
         }
         Ok(Self(path))
@@ -50,17 +41,17 @@ impl fmt::Display for RepositoryPath<'_> {
     }
 }
 
-/// Its `Display` leaves out credentials and the query, which can hold a token.
+/// A mirror's directory or URL. Its `Display` leaves out credentials and the query, which can hold a
+/// token.
 pub enum Location {
     Directory(PathBuf),
-    Web(Url),
+    Web(WebAddress),
 }
 
-pub struct Url {
-    /// Scheme, host, port and path, ending in a slash.
-    prefix: String,
-    /// Empty, or with its question mark.
-    query: String,
+/// The URL of a repository's root.
+pub struct WebAddress {
+    /// Without credentials. Its path ends in a slash, and its query goes with every request.
+    url: Url,
     /// The value of the `Authorization` header.
     pub authorization: Option<String>,
 }
@@ -71,8 +62,8 @@ impl Location {
             return Ok(Self::Directory(text.into()));
         };
         let parsed = match scheme.to_ascii_lowercase().as_str() {
-            "file" => file_path(rest).map(Self::Directory),
-            scheme @ ("http" | "https") => Url::parse(scheme, rest).map(Self::Web),
+            "file" => file_path(text).map(Self::Directory),
+            "http" | "https" => WebAddress::parse(text).map(Self::Web),
             _ => Err("give a directory, or a URL that starts with http://, https:// or file://"),
         };
         parsed.map_err(|why| {
@@ -90,47 +81,38 @@ impl fmt::Display for Location {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Directory(path) => path.display().fmt(out),
-            Self::Web(url) => out.write_str(&url.prefix),
+            Self::Web(address) => out.write_str(&address.url[..Position::AfterPath]),
         }
     }
 }
 
-fn file_path(rest: &str) -> Result<PathBuf, &'static str> {
-    let path = rest.strip_prefix("localhost").unwrap_or(rest);
-    if !path.starts_with('/') {
-        return Err("a file URL needs an absolute path, as in file:///srv/repo");
-    }
-    Ok(OsString::from_vec(percent_decode_str(path).collect()).into())
+fn file_path(text: &str) -> Result<PathBuf, &'static str> {
+    // A directory has no query or fragment, so these are part of its name.
+    let url = Url::parse(&text.replace('?', "%3F").replace('#', "%23"));
+    let path = url.ok().and_then(|url| url.to_file_path().ok());
+    path.ok_or("a file URL needs an absolute path, as in file:///srv/repo")
 }
 
-impl Url {
-    fn parse(scheme: &str, rest: &str) -> Result<Self, &'static str> {
-        let rest = rest.split('#').next().unwrap_or(rest);
-        let (rest, query) = rest.split_at(rest.find('?').unwrap_or(rest.len()));
-        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
-        let (credentials, host) = match authority.rsplit_once('@') {
-            Some((credentials, host)) => (Some(credentials), host),
-            None => (None, authority),
-        };
-        let path = utf8_percent_encode(path.trim_end_matches('/'), ESCAPED_IN_PREFIX);
-        let url = Self {
-            prefix: format!("{scheme}://{host}{path}/"),
-            query: query.to_owned(),
-            authorization: credentials.map(basic_authorization),
-        };
-        let is_sound = |uri: Uri| match (uri.host(), uri.port_u16()) {
-            (None | Some(""), _) => false,
-            (Some(name), port) => port.is_some() || name == host,
-        };
-        if !format!("{}{query}", url.prefix).parse().is_ok_and(is_sound) {
-            return Err("check its host and port, and write / ? # in a password as %2F %3F %23");
-        }
-        Ok(url)
+impl WebAddress {
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        const ADVICE: &str =
+            "check its host and port, and write / ? # in a password as %2F %3F %23";
+        let mut url = Url::parse(text).map_err(|_| ADVICE)?;
+        let credentials = url[Position::BeforeUsername..Position::AfterPassword].to_owned();
+        let authorization = (!credentials.is_empty()).then(|| basic_authorization(&credentials));
+        (url.set_password(None).and(url.set_username(""))).map_err(|()| ADVICE)?;
+        url.set_fragment(None);
+        let folder = url.path().trim_end_matches('/').replace('+', "%2B");
+        url.set_path(&format!("{folder}/"));
+        Ok(Self { url, authorization })
     }
 
-    pub fn join(&self, path: RepositoryPath) -> String {
+    /// The URL of a file in the repository.
+    pub fn join(&self, path: RepositoryPath) -> Url {
         let path = utf8_percent_encode(path.0, ESCAPED_IN_PATH);
-        format!("{}{path}{}", self.prefix, self.query)
+        let mut url = self.url.clone();
+        url.set_path(&format!("{}{path}", self.url.path()));
+        url
     }
 }
 
@@ -144,54 +126,28 @@ pub fn basic_authorization(credentials: &str) -> String {
 }
 
 /// Where a `Location` header leads from `base`, if that is a web address.
-pub fn follow(base: &Uri, target: &str) -> Option<Uri> {
-    let target = target.split('#').next()?.replace(' ', "%20");
-    let (scheme, authority) = (base.scheme_str()?, base.authority()?);
-    let has_scheme = target.split(['/', '?']).next()?.contains(':');
-    let absolute = if has_scheme {
-        target
-    } else if target.starts_with("//") {
-        format!("{scheme}:{target}")
-    } else if target.starts_with('/') {
-        format!("{scheme}://{authority}{target}")
-    } else if target.starts_with('?') {
-        format!("{scheme}://{authority}{}{target}", base.path())
-    } else {
-        let mut folder = base.path().rsplit_once('/')?.0;
-        let mut rest = target.trim_start_matches("./");
-        while let Some(below) = rest.strip_prefix("../") {
-            folder = folder.rsplit_once('/').map_or("", |(parent, _)| parent);
-            rest = below;
-        }
-        format!("{scheme}://{authority}{folder}/{rest}")
-    };
-    let uri: Uri = absolute.parse().ok()?;
-    matches!(uri.scheme_str(), Some("http" | "https")).then_some(uri)
+pub fn redirect_target(base: &Url, target: &str) -> Option<Url> {
+    let mut url = base.join(target).ok()?;
+    url.set_fragment(None);
+    matches!(url.scheme(), "http" | "https").then_some(url)
 }
 
-pub fn port(uri: &Uri) -> u16 {
-    uri.port_u16()
-        .unwrap_or(if is_secure(uri) { 443 } else { 80 })
-}
-
-pub fn is_secure(uri: &Uri) -> bool {
-    uri.scheme_str() == Some("https")
+pub fn is_https(url: &Url) -> bool {
+    url.scheme() == "https"
 }
 
 /// Whether credentials that were given for `origin` may go to `target`.
-pub fn shares_credentials(origin: &Uri, target: &Uri) -> bool {
-    let service = |uri| (is_secure(uri), port(uri));
-    let is_upgrade = (service(origin), service(target)) == ((false, 80), (true, 443));
-    let hosts = origin.host().zip(target.host());
-    hosts.is_some_and(|(a, b)| a.eq_ignore_ascii_case(b))
-        && (service(origin) == service(target) || is_upgrade)
+pub fn shares_credentials(origin: &Url, target: &Url) -> bool {
+    // `port` is `None` for the scheme's default.
+    let is_upgrade = is_https(target) && origin.port().is_none() && target.port().is_none();
+    origin.origin() == target.origin() || is_upgrade && origin.host() == target.host()
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn uri(text: &str) -> Uri {
+    fn url(text: &str) -> Url {
         text.parse().unwrap()
     }
 
@@ -211,12 +167,12 @@ mod tests {
     }
 
     #[test]
-    fn a_path_stays_a_path_in_a_url() {
-        let url = Url::parse("http", "me:p%40ss@host:81/my repo//?token=1").unwrap();
+    fn special_characters_in_a_path_are_escaped() {
+        let address = WebAddress::parse("http://me:p%40ss@host:81/my repo//?token=1").unwrap();
         let path = RepositoryPath::new("gtk+/%2e%2e/a?b#c").unwrap();
         let expected = "http://host:81/my%20repo/gtk%2B/%252e%252e/a%3Fb%23c?token=1";
-        assert_eq!(url.join(path), expected);
-        assert_eq!(url.authorization.unwrap(), "Basic bWU6cEBzcw==");
+        assert_eq!(address.join(path).as_str(), expected);
+        assert_eq!(address.authorization.unwrap(), "Basic bWU6cEBzcw==");
     }
 
     #[test]
@@ -239,8 +195,8 @@ mod tests {
     }
 
     #[test]
-    fn a_redirect_can_be_relative_but_stays_on_the_web() {
-        let base = uri("http://host/a/b/c");
+    fn a_redirect_can_be_relative_and_must_be_http_or_https() {
+        let base = url("http://host/a/b/c");
         let cases = [
             ("https://other/x", "https://other/x"),
             ("//other/x", "http://other/x"),
@@ -248,16 +204,17 @@ mod tests {
             ("?signed", "http://host/a/b/c?signed"),
             ("x", "http://host/a/b/x"),
             ("../../../x", "http://host/x"),
+            ("x/../y z#part", "http://host/a/b/y%20z"),
         ];
         for (target, expected) in cases {
-            assert_eq!(follow(&base, target), Some(uri(expected)));
+            assert_eq!(redirect_target(&base, target), Some(url(expected)));
         }
-        assert_eq!(follow(&base, "file://localhost/etc/passwd"), None);
+        assert_eq!(redirect_target(&base, "file://localhost/etc/passwd"), None);
     }
 
     #[test]
     fn credentials_stay_with_their_host_and_never_lose_encryption() {
-        let shared = |from, to| shares_credentials(&uri(from), &uri(to));
+        let shared = |from, to| shares_credentials(&url(from), &url(to));
         assert!(shared("http://host/a", "http://HOST:80/b"));
         assert!(shared("http://host/", "https://host/"));
         assert!(!shared("https://host/", "http://host/"));

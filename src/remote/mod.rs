@@ -1,16 +1,20 @@
 //! Bytes from a repository's mirrors, over HTTP(S) or from a directory.
 //!
-//! This layer knows nothing of what the bytes mean. Its caller checks them inside
-//! [`Remote::attempt`], so that wrong bytes lead to another try just as a broken connection does.
+//! This layer does not interpret the bytes. Its caller checks them inside [`Remote::attempt`], so
+//! that wrong bytes lead to another try just as a broken connection does.
 
 mod body;
+mod certificates;
 mod connector;
 mod error;
 mod http;
 mod location;
 mod proxy;
-mod queue;
-mod schedule;
+mod response;
+mod retry;
+mod tcp;
+mod timeouts;
+mod tls;
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -20,68 +24,80 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use self::body::Body;
-use self::error::Kind;
+use self::error::FaultKind;
 pub use self::error::{Fault, RemoteError};
 use self::http::Client;
 pub use self::location::Location;
 use self::location::RepositoryPath;
-use self::queue::Queues;
-use self::schedule::{Progress, Schedule};
+use self::retry::{Progress, RetrySchedule};
+use self::timeouts::RecentTimeouts;
 
-/// How long a mirror that failed is asked last.
-const AVOIDANCE: Duration = Duration::from_secs(60);
+/// For this long after a failure, a mirror is asked after the others.
+const FAILURE_PENALTY: Duration = Duration::from_secs(60);
 
 /// One repository, behind any number of mirrors.
 pub struct Remote {
-    sites: Vec<Site>,
+    mirrors: Vec<Mirror>,
     client: Client,
-    queues: Queues,
-    fetched: AtomicU64,
+    timeouts: RecentTimeouts,
+    bytes_fetched: AtomicU64,
 }
 
-struct Site {
+/// One copy of the repository.
+struct Mirror {
     location: Location,
     failed_at: Mutex<Option<Instant>>,
 }
 
-impl Site {
-    fn is_avoided(&self) -> bool {
+impl Mirror {
+    fn new(location: Location) -> Self {
+        let failed_at = Mutex::default();
+        Self {
+            location,
+            failed_at,
+        }
+    }
+
+    fn failed_recently(&self) -> bool {
         self.failed_at
             .lock()
-            .is_some_and(|at| at.elapsed() < AVOIDANCE)
+            .is_some_and(|at| at.elapsed() < FAILURE_PENALTY)
+    }
+
+    fn record_failure(&self) {
+        *self.failed_at.lock() = Some(Instant::now());
     }
 }
 
 impl Remote {
     /// `mirrors` are URLs or directories, in order of preference. Nothing is contacted yet.
     pub fn new(mirrors: &[String], timeout: Duration) -> Result<Self, RemoteError> {
-        let site = |text: &String| {
-            Ok(Site {
-                location: Location::parse(text)?,
-                failed_at: Mutex::default(),
-            })
-        };
         if mirrors.is_empty() {
             return Err(RemoteError::NoMirror);
         }
-        Ok(Self {
-            sites: mirrors.iter().map(site).collect::<Result<_, _>>()?,
+        let locations = mirrors.iter().map(|text| Location::parse(text));
+        Ok(Self::at(locations.collect::<Result<_, _>>()?, timeout))
+    }
+
+    fn at(locations: Vec<Location>, timeout: Duration) -> Self {
+        Self {
+            mirrors: locations.into_iter().map(Mirror::new).collect(),
             client: Client::new(),
-            queues: Queues::new(timeout),
-            fetched: AtomicU64::new(0),
-        })
+            timeouts: RecentTimeouts::new(timeout),
+            bytes_fetched: AtomicU64::new(0),
+        }
     }
 
     /// The mirrors as they may be shown: without credentials.
     pub fn mirrors(&self) -> Vec<String> {
-        self.sites
+        self.mirrors
             .iter()
-            .map(|site| site.location.to_string())
+            .map(|mirror| mirror.location.to_string())
             .collect()
     }
 
     pub fn bytes_fetched(&self) -> u64 {
-        self.fetched.load(Ordering::Relaxed)
+        self.bytes_fetched.load(Ordering::Relaxed)
     }
 
     /// Runs `fetch` on one mirror after another, with back-off, until it succeeds, no mirror is
@@ -91,67 +107,79 @@ impl Remote {
     pub fn attempt<T>(
         &self,
         path: &str,
-        mut fetch: impl FnMut(&Mirror) -> Result<T, Fault>,
+        mut fetch: impl FnMut(&MirrorFile) -> Result<T, Fault>,
     ) -> Result<T, RemoteError> {
         let path = RepositoryPath::new(path)?;
-        let mut sites: Vec<&Site> = self.sites.iter().collect();
-        sites.sort_by_cached_key(|site| site.is_avoided());
-        let started = Instant::now();
-        let mut schedule = Schedule::new(sites, self.queues.limit(path.as_str(), started));
+        let mut mirrors: Vec<&Mirror> = self.mirrors.iter().collect();
+        mirrors.sort_by_cached_key(|mirror| mirror.failed_recently());
+        self.retry(mirrors, path, |file| {
+            let result = fetch(file);
+            match result.as_ref().map_err(|fault| fault.kind) {
+                Ok(_) => *file.mirror.failed_at.lock() = None,
+                // A mirror may hold only some of the packages, and be good for those.
+                Err(FaultKind::Missing | FaultKind::Fatal) => {}
+                Err(_) => file.mirror.record_failure(),
+            }
+            result
+        })
+    }
 
-        while let Some((turn, patience)) = schedule.next() {
-            let site = *turn.mirror();
-            let mirror = Mirror {
+    /// The retry loop of [`Remote::attempt`], over `mirrors` in the order given.
+    fn retry<T>(
+        &self,
+        mirrors: Vec<&Mirror>,
+        path: RepositoryPath,
+        mut fetch: impl FnMut(&MirrorFile) -> Result<T, Fault>,
+    ) -> Result<T, RemoteError> {
+        let started = Instant::now();
+        let mut schedule = RetrySchedule::new(mirrors, self.timeouts.limit(path.as_str(), started));
+        while let Some((candidate, silence_limit)) = schedule.next() {
+            let mirror = *candidate.mirror();
+            let file = MirrorFile {
                 remote: self,
-                location: &site.location,
+                mirror,
                 path,
-                patience,
+                silence_limit,
                 progress: Cell::new(None),
             };
-            let mut fault = match fetch(&mirror) {
-                Ok(value) => {
-                    *site.failed_at.lock() = None;
-                    return Ok(value);
-                }
-                Err(fault) if fault.kind == Kind::Stop => {
+            let fault = match fetch(&file) {
+                Ok(value) => return Ok(value),
+                Err(fault) if fault.kind == FaultKind::Fatal => {
                     return Err(RemoteError::Stopped(fault.cause));
                 }
                 Err(fault) => fault,
             };
-            log::debug!("{path} from {}: {fault}", site.location);
-            // A mirror may hold only some of the packages, and be good for those.
-            if fault.kind != Kind::Missing {
-                *site.failed_at.lock() = Some(Instant::now());
-                if matches!(site.location, Location::Directory(_)) {
-                    fault.kind = Kind::Refused;
-                }
+            log::debug!("{path} from {}: {fault}", mirror.location);
+            match mirror.location {
+                // Reading the same file again would give the same result.
+                Location::Directory(_) => schedule.exclude(candidate, fault),
+                Location::Web(_) => schedule.record(candidate, fault, file.progress.get()),
             }
-            schedule.record(turn, fault, mirror.progress.get());
         }
-        self.queues
-            .note_failure(path.as_str(), started, Instant::now());
+        self.timeouts
+            .record_failure(path.as_str(), started, Instant::now());
         let faults = schedule.into_faults();
         Err(RemoteError::Failed {
             path: path.to_string(),
             faults: faults
-                .map(|(site, fault)| (site.location.to_string(), fault))
+                .map(|(mirror, fault)| (mirror.location.to_string(), fault))
                 .collect(),
         })
     }
 }
 
 /// One file on one mirror, for the length of one try.
-pub struct Mirror<'a> {
+pub struct MirrorFile<'a> {
     remote: &'a Remote,
-    location: &'a Location,
+    mirror: &'a Mirror,
     path: RepositoryPath<'a>,
     /// The longest wait for a response's head, or for the next piece of its body.
-    patience: Duration,
+    silence_limit: Duration,
     progress: Cell<Option<Progress>>,
 }
 
-impl Mirror<'_> {
-    /// Exactly these bytes of the file, whatever the server makes of the request.
+impl MirrorFile<'_> {
+    /// Exactly these bytes of the file, even if the server sends another range.
     pub fn range(&self, bytes: Range<u64>) -> Result<Body<'_>, Fault> {
         Body::open(self, Some(bytes))
     }
@@ -161,9 +189,10 @@ impl Mirror<'_> {
         Body::open(self, None)
     }
 
-    fn received(&self, count: usize, reached: u64) {
+    /// Notes that `count` more bytes have arrived, which end at the offset `reached`.
+    fn record_progress(&self, count: usize, reached: u64) {
         self.remote
-            .fetched
+            .bytes_fetched
             .fetch_add(count as u64, Ordering::Relaxed);
         self.progress.set(Some(Progress {
             reached,
@@ -175,14 +204,16 @@ impl Mirror<'_> {
 /// Gives two texts to each of this layer's parsers.
 #[cfg(fuzzing)]
 pub fn fuzz(first: &str, second: &str) {
-    http::content_range(first);
-    if let (Ok(Location::Web(url)), Ok(path)) =
+    response::content_range(first);
+    response::retry_after(first, Some(second));
+    certificates::common_name(first.as_bytes());
+    if let (Ok(Location::Web(address)), Ok(path)) =
         (Location::parse(first), RepositoryPath::new(second))
     {
-        url.join(path);
+        address.join(path);
     }
-    if let Ok(uri) = first.parse() {
-        location::follow(&uri, second);
-        proxy::is_exempt(second, &uri);
+    if let Ok(url) = first.parse() {
+        location::redirect_target(&url, second);
+        proxy::is_exempt(second, &url);
     }
 }

@@ -3,20 +3,20 @@
 use std::env;
 use std::net::IpAddr;
 
-use ureq::http::Uri;
 use ureq::{Proxy, ProxyProtocol};
+use url::Url;
 
-use super::error::{Fault, Kind};
-use super::location::{is_secure, port};
+use super::error::{Fault, FaultKind};
+use super::location::is_https;
 
 /// The proxy for `target`, or `None` to connect directly.
-pub fn choose(target: &Uri) -> Result<Option<Proxy>, Fault> {
-    let own = if is_secure(target) {
+pub fn choose(target: &Url) -> Result<Option<Proxy>, Fault> {
+    let for_scheme = if is_https(target) {
         "HTTPS_PROXY"
     } else {
         "HTTP_PROXY"
     };
-    let Some((name, address)) = variable(own).or_else(|| variable("ALL_PROXY")) else {
+    let Some((name, address)) = variable(for_scheme).or_else(|| variable("ALL_PROXY")) else {
         return Ok(None);
     };
     if variable("NO_PROXY").is_some_and(|(_, list)| is_exempt(&list, target)) {
@@ -28,7 +28,7 @@ pub fn choose(target: &Uri) -> Result<Option<Proxy>, Fault> {
         Some(proxy) => Ok(Some(proxy)),
         // The value is not shown: it can hold a password.
         None => Err(Fault::new(
-            Kind::Refused,
+            FaultKind::Refused,
             format!("{name} does not name an HTTP proxy; set it to http://HOST:PORT, or unset it"),
         )),
     }
@@ -46,11 +46,13 @@ fn variable(name: &str) -> Option<(String, String)> {
         })
 }
 
+/// Whether `NO_PROXY` covers `target`.
+///
 /// `list` holds `*`, domains, addresses and networks; domains and addresses can have a port.
-pub fn is_exempt(list: &str, target: &Uri) -> bool {
-    let host = target.host().unwrap_or_default().to_ascii_lowercase();
+pub fn is_exempt(list: &str, target: &Url) -> bool {
+    let host = target.host_str().unwrap_or_default().to_ascii_lowercase();
     let host = host.trim_matches(['[', ']']).trim_end_matches('.');
-    let own_port = format!(":{}", port(target));
+    let own_port = format!(":{}", target.port_or_known_default().unwrap_or_default());
     list.to_ascii_lowercase().split([',', ' ']).any(|entry| {
         let name = entry
             .strip_suffix(&own_port)
@@ -69,6 +71,7 @@ fn is_in_domain(host: &str, domain: &str) -> bool {
     below.is_some_and(|below| below.is_empty() || below.ends_with('.'))
 }
 
+/// `network` is an address, with or without `/BITS`. `None` if it is neither, or of the other family.
 fn is_in_network(address: IpAddr, network: &str) -> Option<bool> {
     let (base, bits) = network.split_once('/').unwrap_or((network, "128"));
     let common_bits = match (address, base.parse().ok()?) {

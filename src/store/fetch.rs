@@ -10,7 +10,7 @@ use std::thread;
 use super::Blob;
 use super::blob::{Outcome, Slot};
 use super::origin::read_exactly;
-use crate::remote::{Fault, Mirror};
+use crate::remote::{Fault, MirrorFile};
 
 pub struct Flight {
     blob: Arc<Blob>,
@@ -114,7 +114,7 @@ impl Flight {
             .any(|slot| Arc::strong_count(slot) > 2)
     }
 
-    fn receive(&mut self, mirror: &Mirror) -> Result<(), Fault> {
+    fn receive(&mut self, mirror: &MirrorFile) -> Result<(), Fault> {
         let blocks = self.blocks();
         let image_start = u64::from(self.blob.origin.header.data_offset);
         let bytes = self.blob.extent(blocks.start).start..self.blob.extent(blocks.end - 1).end;

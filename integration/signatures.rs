@@ -1,4 +1,4 @@
-//! Nothing from a repository is believed unless a trusted key vouches for it.
+//! A token, catalog or package is refused unless a trusted key signed it and it is unaltered.
 
 use std::fs::{self, File};
 use std::io::Read;
@@ -11,15 +11,15 @@ use crate::support::{
     Client, MIB, Mount, Repo, Scratch, Server, assert_eio, flip_byte, full, noise,
 };
 
-/// A repository with the sound package `good.one.data.1`, to which a test adds something bad.
-struct Forgery {
+/// A repository with the valid package `good.one.data.1`, to which a test adds something bad.
+struct HandmadeRepo {
     repo: Scratch,
     key: Key,
     image: Vec<u8>,
     catalog: Catalog,
 }
 
-impl Forgery {
+impl HandmadeRepo {
     fn new() -> Self {
         let (repo, key, tree) = (Scratch::new(), Key::new(1), Scratch::new());
         tree.write("file", "content");
@@ -58,15 +58,16 @@ impl Forgery {
     }
 }
 
-/// `spoil` gets the next catalog, soundly published, and its file.
+/// Publishes a valid next catalog, lets `damage` alter the repository, and checks that `update` fails
+/// with `cause` and keeps the stored catalog. `damage` gets the next catalog and its file.
 #[track_caller]
-fn update_is_refused(cause: &str, spoil: impl FnOnce(&Forgery, Catalog, &Path)) {
-    let forgery = Forgery::new();
-    let client = forgery.client();
+fn update_is_refused(cause: &str, damage: impl FnOnce(&HandmadeRepo, Catalog, &Path)) {
+    let handmade = HandmadeRepo::new();
+    let client = handmade.client();
     client.apkg(["update"]).success();
-    let next = forgery.next_catalog(forgery.bad_package());
-    let file = next.write(forgery.repo.path(), &forgery.key);
-    spoil(&forgery, next, &file);
+    let next = handmade.next_catalog(handmade.bad_package());
+    let file = next.write(handmade.repo.path(), &handmade.key);
+    damage(&handmade, next, &file);
 
     client.apkg(["update"]).failure().says(cause);
     client.apkg(["resolve", "good.one"]).success();
@@ -79,12 +80,12 @@ fn token_beside(catalog: &Path) -> PathBuf {
 
 #[test]
 fn a_token_or_catalog_from_an_untrusted_key_is_refused() {
-    let stranger = Key::new(2);
+    let untrusted = Key::new(2);
     update_is_refused("not trusted", |_, next, file| {
-        fs::write(token_beside(file), stranger.token(&next.claims())).unwrap();
+        fs::write(token_beside(file), untrusted.token(&next.claims())).unwrap();
     });
     update_is_refused("not trusted", |_, next, file| {
-        fs::write(file, next.to_bytes(&stranger)).unwrap()
+        fs::write(file, next.to_bytes(&untrusted)).unwrap()
     });
 }
 
@@ -103,34 +104,34 @@ fn a_truncated_catalog_is_refused() {
 
 #[test]
 fn a_token_or_catalog_for_another_platform_is_refused() {
-    update_is_refused("darwin.arm", |forgery, mut next, file| {
+    update_is_refused("darwin.arm", |handmade, mut next, file| {
         next.platform = "darwin.arm".to_owned();
-        fs::write(token_beside(file), forgery.key.token(&next.claims())).unwrap();
+        fs::write(token_beside(file), handmade.key.token(&next.claims())).unwrap();
     });
-    update_is_refused("darwin.arm", |forgery, mut next, file| {
+    update_is_refused("darwin.arm", |handmade, mut next, file| {
         next.platform = "darwin.arm".to_owned();
-        fs::write(file, next.to_bytes(&forgery.key)).unwrap();
+        fs::write(file, next.to_bytes(&handmade.key)).unwrap();
     });
 }
 
 #[test]
 fn a_catalog_of_another_name_or_version_than_its_token_is_refused() {
-    update_is_refused("elsewhere", |forgery, mut next, file| {
+    update_is_refused("elsewhere", |handmade, mut next, file| {
         next.name = "elsewhere".to_owned();
-        fs::write(file, next.to_bytes(&forgery.key)).unwrap();
+        fs::write(file, next.to_bytes(&handmade.key)).unwrap();
     });
-    update_is_refused("version", |forgery, mut next, file| {
+    update_is_refused("version", |handmade, mut next, file| {
         next.created += 1;
-        fs::write(file, next.to_bytes(&forgery.key)).unwrap();
+        fs::write(file, next.to_bytes(&handmade.key)).unwrap();
     });
 }
 
 #[test]
 fn a_catalog_that_is_not_the_one_in_the_token_is_refused() {
-    update_is_refused("hash", |forgery, next, file| {
+    update_is_refused("hash", |handmade, next, file| {
         let mut claims = next.claims();
         claims["sha256"] = json!("0".repeat(64));
-        fs::write(token_beside(file), forgery.key.token(&claims)).unwrap();
+        fs::write(token_beside(file), handmade.key.token(&claims)).unwrap();
     });
 }
 
@@ -146,9 +147,9 @@ fn input_past_a_limit_is_refused_without_being_read() {
     };
     update_is_refused("64 KiB", |_, _, file| enlarge(&token_beside(file)));
     update_is_refused("longer than its header says", |_, _, file| enlarge(file));
-    update_is_refused("limit", |forgery, mut next, file| {
+    update_is_refused("limit", |handmade, mut next, file| {
         next.packages[1].metadata = vec![b' '; 2 * MIB];
-        fs::write(file, next.to_bytes(&forgery.key)).unwrap();
+        fs::write(file, next.to_bytes(&handmade.key)).unwrap();
     });
 }
 
@@ -164,10 +165,10 @@ fn only_the_bad_package_fails(mount: &Mount) {
 
 #[test]
 fn a_package_from_an_untrusted_key_is_eio_and_cannot_be_installed() {
-    let forgery = Forgery::new();
-    let bad = Package::new(&full("bad.one.data.1"), &forgery.image, &Key::new(2));
-    bad.write(forgery.repo.path(), &forgery.image);
-    let mount = forgery.mount_with(bad);
+    let handmade = HandmadeRepo::new();
+    let bad = Package::new(&full("bad.one.data.1"), &handmade.image, &Key::new(2));
+    bad.write(handmade.repo.path(), &handmade.image);
+    let mount = handmade.mount_with(bad);
     only_the_bad_package_fails(&mount);
     mount
         .apkg(["install", "bad.one"])
@@ -176,47 +177,47 @@ fn a_package_from_an_untrusted_key_is_eio_and_cannot_be_installed() {
 }
 
 #[test]
-fn a_package_cannot_pass_under_the_name_of_another() {
-    let forgery = Forgery::new();
-    let mut bad = Package::new(&full("other.one.data.1"), &forgery.image, &forgery.key);
-    bad.write(forgery.repo.path(), &forgery.image);
+fn a_package_listed_under_another_name_is_eio() {
+    let handmade = HandmadeRepo::new();
+    let mut bad = Package::new(&full("other.one.data.1"), &handmade.image, &handmade.key);
+    bad.write(handmade.repo.path(), &handmade.image);
     bad.name = full("bad.one.data.1");
-    only_the_bad_package_fails(&forgery.mount_with(bad));
+    only_the_bad_package_fails(&handmade.mount_with(bad));
 }
 
 #[test]
 fn a_signed_but_malformed_image_is_eio() {
-    let forgery = Forgery::new();
-    let image = [&forgery.image[..96], &noise(1, 5000)].concat();
-    let bad = Package::new(&full("bad.one.data.1"), &image, &forgery.key);
-    bad.write(forgery.repo.path(), &image);
-    only_the_bad_package_fails(&forgery.mount_with(bad));
+    let handmade = HandmadeRepo::new();
+    let image = [&handmade.image[..96], &noise(1, 5000)].concat();
+    let bad = Package::new(&full("bad.one.data.1"), &image, &handmade.key);
+    bad.write(handmade.repo.path(), &image);
+    only_the_bad_package_fails(&handmade.mount_with(bad));
 }
 
 #[test]
 fn a_package_whose_file_is_missing_is_eio_until_it_is_there() {
-    let forgery = Forgery::new();
-    let mount = forgery.mount_with(forgery.bad_package());
+    let handmade = HandmadeRepo::new();
+    let mount = handmade.mount_with(handmade.bad_package());
     only_the_bad_package_fails(&mount);
-    forgery
+    handmade
         .bad_package()
-        .write(forgery.repo.path(), &forgery.image);
+        .write(handmade.repo.path(), &handmade.image);
     assert_eq!(mount.text("bad.one/file"), "content");
 }
 
 #[test]
 fn a_path_cannot_leave_the_repository() {
-    let (forgery, outside) = (Forgery::new(), Scratch::new());
-    let mut bad = forgery.bad_package();
+    let (handmade, outside) = (HandmadeRepo::new(), Scratch::new());
+    let mut bad = handmade.bad_package();
     bad.path = format!(
         "../../../{}/package",
         outside.path().file_name().unwrap().display()
     );
-    bad.write(forgery.repo.path(), &forgery.image);
-    only_the_bad_package_fails(&forgery.mount_with(bad));
+    bad.write(handmade.repo.path(), &handmade.image);
+    only_the_bad_package_fails(&handmade.mount_with(bad));
 
-    let server = Server::start(forgery.repo.path());
-    only_the_bad_package_fails(&forgery.client().repo(server.url()).mount());
+    let server = Server::start(handmade.repo.path());
+    only_the_bad_package_fails(&handmade.client().repo(server.url()).mount());
     assert!(server.requests_for("package").is_empty());
 }
 

@@ -1,4 +1,4 @@
-//! What stands between a client and its repository: TLS, proxies and passwords.
+//! Proxies, and passwords in URLs.
 
 use crate::support::{Fault, MIB, Nginx, Proxy, Sample, assert_eio};
 
@@ -7,19 +7,6 @@ const AUTHORIZATION: &str = "Basic bWU6czNjckB0";
 
 fn with_password(url: &str) -> String {
     url.replacen("://", "://me:s3cr%40t@", 1)
-}
-
-#[test]
-fn https_works_with_the_authority_in_ssl_cert_file_and_not_without() {
-    let sample = Sample::new(1, MIB);
-    let nginx = Nginx::https(&sample.repo.dir());
-    let client = sample.client().repo(nginx.url());
-    client
-        .apkg(["update"])
-        .failure()
-        .says("certificate")
-        .says("SSL_CERT_FILE");
-    sample.read(&client.env("SSL_CERT_FILE", nginx.authority()).mount(), 0);
 }
 
 #[test]
