@@ -32,7 +32,9 @@ fn nginx_as_the_origin_serves_releases_with_their_lifetimes_and_nothing_else() {
             file.strip_prefix(repo.dir()).unwrap().to_str().unwrap(),
         )
     };
-    assert!(head_of(repo.catalog_dir().join("LATEST.jwt")).contains("max-age=10\r"));
+    for changing in ["LATEST.jwt", "LATEST.apdb"] {
+        assert!(head_of(repo.catalog_dir().join(changing)).contains("max-age=10\r"));
+    }
     assert!(head_of(repo.package_file("x11-libs.gtk+.3")).contains("immutable"));
     assert!(!head(&origin, "dist/main/absent.apkg").contains("immutable"));
     let draft = repo.dir().join("dist/main/.draft-1");
@@ -146,15 +148,16 @@ fn an_s3_bucket_is_filled_in_the_safe_order_and_serves_a_name_with_a_plus() {
                 .next()
                 .unwrap()
                 .replace("txt", "jwt")
+                .replace("apdb", "jwt")
         });
         kinds.collect::<Vec<_>>()
     };
-    assert_eq!(upload(), ["apkg", "bin", "jwt", "jwt"]);
+    assert_eq!(upload(), ["apkg", "bin", "jwt", "jwt", "jwt"]);
     let mount = repo.client().repo(format!("{endpoint}/pkgs/")).mount();
     assert_eq!(mount.text("x11-libs.gtk+/name"), full("x11-libs.gtk+.3"));
 
     repo.add("x11-libs.gtk+.4");
-    assert_eq!(upload(), ["apkg", "bin", "bin", "jwt", "jwt"]);
+    assert_eq!(upload(), ["apkg", "bin", "bin", "jwt", "jwt", "jwt"]);
     mount.apkg(["update"]).success();
     assert_eq!(mount.text("x11-libs.gtk+/name"), full("x11-libs.gtk+.4"));
 }

@@ -23,6 +23,7 @@ mod pack;
 mod proxies;
 mod publish;
 mod run;
+mod several_mirrors;
 mod signatures;
 mod soak;
 pub mod support;

@@ -1,9 +1,10 @@
-//! `mirror`.
+//! `apkg mirror`: complete and partial copies of a repository.
 
 use std::fs;
 use std::path::Path;
 
 use crate::pack::COMPILE;
+use crate::several_mirrors::{WEB_PAGE, host_that_answers};
 use crate::support::{
     Client, Fault, Repo, Run, Scratch, Server, files_below, forge, full, noise, reference,
     wait_until,
@@ -110,7 +111,7 @@ fn named_packages_come_with_what_they_need_in_every_channel() {
 }
 
 #[test]
-fn an_interrupted_copy_announces_nothing_and_resumes() {
+fn an_interrupted_copy_writes_no_token_and_resumes() {
     let repo = Repo::new();
     repo.add_files("a.big.1", [("noise", noise(1, 4 << 20))]);
     let (server, client) = (repo.serve(), repo.client());
@@ -145,8 +146,8 @@ fn an_interrupted_copy_announces_nothing_and_resumes() {
 fn what_is_altered_untrusted_or_older_is_not_copied() {
     let repo = Repo::with(["a.b.1"]);
     let (server, client) = (repo.serve(), repo.client());
-    let stranger = Repo::new();
-    mirror(&client.clone().key(stranger.public_key()), &server, &[])
+    let untrusted = Repo::new();
+    mirror(&client.clone().key(untrusted.public_key()), &server, &[])
         .failure()
         .says("not trusted");
     for part in [".bin", ".apkg"] {
@@ -179,7 +180,7 @@ fn a_file_that_was_changed_in_the_copy_is_fetched_again() {
 }
 
 #[test]
-fn a_server_that_forbids_what_it_lacks_can_be_copied() {
+fn a_server_that_answers_403_for_missing_files_can_be_copied() {
     let repo = Repo::with(["a.b.1"]);
     let (server, client) = (repo.serve(), repo.client());
     server.fail_on("/windows/", usize::MAX, Fault::Status(403));
@@ -187,6 +188,28 @@ fn a_server_that_forbids_what_it_lacks_can_be_copied() {
     mirror(&client, &server, &["--platform", "windows.amd64"])
         .failure()
         .says("403");
+}
+
+#[test]
+fn a_host_that_answers_with_a_web_page_can_be_copied_but_not_from_a_wrong_address() {
+    let repo = Repo::with(["a.b.1"]);
+    let (host, client) = (host_that_answers(&repo, WEB_PAGE), repo.client());
+    let typo = format!("{}typo/", host.url());
+    client
+        .apkg(["mirror", &typo, "copy"])
+        .failure()
+        .says("web page");
+    client.apkg(["mirror", &host.url(), "copy"]).success();
+    assert_eq!(copied(&client), [full("a.b.1")]);
+}
+
+#[test]
+fn a_platform_whose_token_is_in_an_outage_is_not_left_out() {
+    let repo = Repo::with(["a.b.1"]);
+    let (server, client) = (repo.serve(), repo.client());
+    client.home().write("config.toml", "timeout = 1");
+    server.fail_on("/any/any/", usize::MAX, Fault::Status(503));
+    mirror(&client, &server, &[]).failure().says("503");
 }
 
 #[test]

@@ -14,7 +14,7 @@ const TIME_MARGIN: Duration = Duration::from_millis(1500);
 #[track_caller]
 fn read_succeeds_despite(times: usize, fault: Fault) {
     let sample = Sample::new(1, MIB);
-    for path in [".jwt", ".bin", ".apkg"] {
+    for path in [".jwt", ".apdb", ".bin", ".apkg"] {
         sample.server.fail_on(path, times, fault.clone());
     }
     sample.read(&sample.client().mount(), 0);

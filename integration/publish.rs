@@ -70,7 +70,7 @@ fn additions_and_changed_pins_arrive_by_delta_and_give_a_new_clients_catalog() {
     let server = repo.serve();
     let client = repo.client_of(&server);
     let old = version(&repo);
-    assert_eq!(update(&client, &server), [format!("{old}.bin")]);
+    client.apkg(["update"]).success();
 
     repo.add("a.b.3");
     repo.add("a.c.1");

@@ -38,6 +38,12 @@ impl Draft {
         self.0.persist(path)?;
         File::open(directory_of(path))?.sync_all()
     }
+
+    /// Puts the file at `path` without waiting for the disk. After a crash it can be old or empty.
+    pub fn commit_unsynced(self, path: &Path) -> io::Result<()> {
+        self.0.persist(path)?;
+        Ok(())
+    }
 }
 
 pub fn write(path: &Path, bytes: &[u8]) -> io::Result<()> {

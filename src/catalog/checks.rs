@@ -1,15 +1,18 @@
-//! How the last update went. It is kept beside the catalog, which a failed update must not touch.
+//! The result of the last check for a release. It has a file of its own, because a failed update
+//! must not touch the catalog.
 
 use std::fs;
-use std::path::PathBuf;
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Catalog;
-use crate::atomic;
+use crate::atomic::Draft;
 use crate::name::Platform;
 
+/// The last check of one platform's catalog.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Check {
@@ -17,24 +20,53 @@ pub struct Check {
     pub succeeded: Option<i64>,
     /// Why the last update failed, if it did.
     pub error: Option<String>,
+    pub mirrors: Vec<MirrorCheck>,
+}
+
+/// What one mirror answered in the last check.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct MirrorCheck {
+    /// Without credentials.
+    pub mirror: String,
+    /// The version that it offers, which is empty if it has published nothing.
+    pub version: Option<String>,
+    /// Whether another mirror offers a newer version, or a newer one is stored.
+    pub behind: bool,
+    /// Why it gave no version.
+    pub error: Option<String>,
 }
 
 impl Catalog {
+    /// A missing or damaged record counts as no check, which only brings the next one forward.
     pub fn last_check(&self, platform: Platform) -> Check {
-        let bytes = fs::read(self.check_path(platform)).unwrap_or_default();
-        serde_json::from_slice(&bytes).unwrap_or_default()
+        let path = self.check_path(platform);
+        match fs::read(&path) {
+            Ok(bytes) => serde_json::from_slice(&bytes).unwrap_or_default(),
+            Err(error) if error.kind() == ErrorKind::NotFound => Check::default(),
+            Err(error) => Check {
+                error: Some(format!("cannot read {}: {error}", path.display())),
+                ..Check::default()
+            },
+        }
     }
 
-    pub(super) fn note_check(&self, platform: Platform, error: Option<String>) {
+    pub(super) fn record_check(
+        &self,
+        platform: Platform,
+        error: Option<String>,
+        mirrors: Vec<MirrorCheck>,
+    ) {
         let succeeded = match error {
             Some(_) => self.last_check(platform).succeeded,
             None => Some(Timestamp::now().as_second()),
         };
         let path = self.check_path(platform);
-        let saved = serde_json::to_vec(&Check { succeeded, error })
-            .map_err(From::from)
-            .and_then(|bytes| atomic::write(&path, &bytes));
-        if let Err(error) = saved {
+        let check = Check {
+            succeeded,
+            error,
+            mirrors,
+        };
+        if let Err(error) = save(&check, &path) {
             log::info!("{}: {error}", path.display());
         }
     }
@@ -42,4 +74,11 @@ impl Catalog {
     fn check_path(&self, platform: Platform) -> PathBuf {
         self.directory.join(format!("checked.{platform}.json"))
     }
+}
+
+/// Does not wait for the disk: a first mount would wait too, and the record may be lost.
+fn save(check: &Check, path: &Path) -> io::Result<()> {
+    let draft = Draft::beside(path)?;
+    draft.file().write_all(&serde_json::to_vec(check)?)?;
+    draft.commit_unsynced(path)
 }

@@ -26,11 +26,12 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use rusqlite::{OptionalExtension, Transaction};
 
+pub use checks::MirrorCheck;
 pub use holds::Holds;
 pub use import::Changes;
 pub use resolve::Resolved;
 pub use search::Match;
-pub use update::UpdateError;
+pub use update::{LATEST_COPY, MAX_LATEST_COPY, UpdateError, read_token};
 
 use crate::name::Platform;
 use crate::trust::{Keyring, PublicKey};

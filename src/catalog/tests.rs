@@ -87,7 +87,7 @@ impl Fixture {
         .unwrap();
         let mirrors = [repo.to_str().unwrap().to_owned()];
         let remote = Remote::new(&mirrors, std::time::Duration::from_secs(5)).unwrap();
-        self.catalog.update(platform, &remote)
+        self.catalog.update(platform, &remote.into())
     }
 
     fn resolve(&self, name: &str) -> Option<Resolved> {

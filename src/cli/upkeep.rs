@@ -95,6 +95,21 @@ fn status_rows(status: &service::Status) -> Vec<[String; 2]> {
                 .last_error
                 .iter()
                 .for_each(|error| row("  last error", error.clone()));
+            for check in &catalog.mirrors {
+                let mirror = &check.mirror;
+                match (check.version.as_deref(), &check.error) {
+                    (Some(""), _) if check.behind => {
+                        row("  behind", format!("{mirror} offers nothing"))
+                    }
+                    (Some(version), _) if check.behind => {
+                        row("  behind", format!("{mirror} offers version {version}"))
+                    }
+                    (_, Some(error)) if catalog.last_error.is_none() => {
+                        row("  failing", format!("{mirror}: {error}"))
+                    }
+                    _ => {}
+                }
+            }
         }
     }
     let (cache, packages) = (status.cache, counted(status.installed as u64, "package"));

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 
 use crate::atomic::{self, DRAFT_PREFIX};
+use crate::catalog::{LATEST_COPY, MAX_LATEST_COPY};
 use crate::format::apdb::{self, Item, Pin, Record};
 use crate::format::token::{self, Token};
 use crate::name::{FullName, Platform};
@@ -206,6 +207,8 @@ impl Repository {
         _: &Turn,
     ) -> Result<()> {
         let directory = self.releases(platform);
+        copy_small_database(&directory, version)
+            .with_context(|| format!("cannot write {}", directory.join(LATEST_COPY).display()))?;
         let text = format!("{version}\n");
         for (name, bytes) in [("LATEST.jwt", token), ("LATEST.txt", text.as_bytes())] {
             let path = directory.join(name);
@@ -219,6 +222,21 @@ impl Repository {
             }
         }
         Ok(())
+    }
+}
+
+/// Makes [`LATEST_COPY`] a copy of the database `version`, or removes it if that is too large.
+fn copy_small_database(directory: &Path, version: &str) -> io::Result<()> {
+    let (database, copy) = (
+        directory.join(format!("{version}.bin")),
+        directory.join(LATEST_COPY),
+    );
+    if database.metadata()?.len() <= MAX_LATEST_COPY {
+        return atomic::write(&copy, &fs::read(database)?);
+    }
+    match fs::remove_file(copy) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+        removed => removed,
     }
 }
 

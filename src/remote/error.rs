@@ -29,6 +29,8 @@ pub(super) enum FaultKind {
     Missing,
     /// Status 403. A bucket answers so for a missing file, and other servers for a wrong password.
     Forbidden,
+    /// Status 200 with a web page, which some hosts send for every path that they lack.
+    WebPage,
     /// Any other failure that another try on this mirror would repeat.
     Refused,
     /// The cause is local, so no other mirror is tried.
@@ -49,6 +51,27 @@ impl Fault {
     /// Gives up at once, for a reason that is not the mirror's: a full disk, a cancelled command.
     pub fn stop(why: impl Into<Cause>) -> Self {
         Self::new(FaultKind::Fatal, why)
+    }
+
+    /// A web page arrived in place of the file.
+    pub fn web_page() -> Self {
+        Self::new(
+            FaultKind::WebPage,
+            "the server answered with a web page; check the address",
+        )
+    }
+
+    /// The same kind and text.
+    pub(super) fn duplicate(&self) -> Self {
+        Self::new(self.kind, self.to_string())
+    }
+
+    /// Whether some hosts answer so for a file that they lack.
+    pub(super) fn may_be_absence(&self) -> bool {
+        matches!(
+            self.kind,
+            FaultKind::Missing | FaultKind::Forbidden | FaultKind::WebPage
+        )
     }
 
     /// Whether the mirror is silent, busy or unreachable.
@@ -102,10 +125,11 @@ impl RemoteError {
             if faults.iter().all(|(_, fault)| fault.kind == FaultKind::Missing))
     }
 
-    /// Whether every mirror answered that it will not give the file, as S3 does for a missing one.
-    pub fn is_refused(&self) -> bool {
+    /// Whether every mirror answered as some host does for a missing file: with 404, 403 or a web
+    /// page. A wrong address or password can look the same.
+    pub fn may_be_absence(&self) -> bool {
         matches!(self, Self::Failed { faults, .. }
-            if faults.iter().all(|(_, fault)| matches!(fault.kind, FaultKind::Refused | FaultKind::Forbidden)))
+            if faults.iter().all(|(_, fault)| fault.may_be_absence()))
     }
 }
 

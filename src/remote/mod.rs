@@ -5,6 +5,7 @@
 
 mod body;
 mod certificates;
+mod concurrent;
 mod connector;
 mod error;
 mod http;
@@ -24,6 +25,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 pub use self::body::Body;
+pub use self::concurrent::{Answer, EarlyFetch};
 use self::error::FaultKind;
 pub use self::error::{Fault, RemoteError};
 use self::http::Client;
@@ -107,11 +109,24 @@ impl Remote {
     pub fn attempt<T>(
         &self,
         path: &str,
+        fetch: impl FnMut(&MirrorFile) -> Result<T, Fault>,
+    ) -> Result<T, RemoteError> {
+        self.attempt_preferring(&[], path, fetch)
+    }
+
+    /// As [`Remote::attempt`], but the mirrors at the positions `preferred` are asked first.
+    pub fn attempt_preferring<T>(
+        &self,
+        preferred: &[usize],
+        path: &str,
         mut fetch: impl FnMut(&MirrorFile) -> Result<T, Fault>,
     ) -> Result<T, RemoteError> {
         let path = RepositoryPath::new(path)?;
-        let mut mirrors: Vec<&Mirror> = self.mirrors.iter().collect();
-        mirrors.sort_by_cached_key(|mirror| mirror.failed_recently());
+        let mut order: Vec<_> = self.mirrors.iter().enumerate().collect();
+        order.sort_by_cached_key(|(index, mirror)| {
+            (!preferred.contains(index), mirror.failed_recently())
+        });
+        let mirrors = order.into_iter().map(|(_, mirror)| mirror).collect();
         self.retry(mirrors, path, |file| {
             let result = fetch(file);
             match result.as_ref().map_err(|fault| fault.kind) {

@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Service;
+use crate::catalog::MirrorCheck;
 use crate::database::Database;
 use crate::name::Platform;
 use crate::store::Usage;
@@ -48,6 +49,9 @@ pub struct CatalogStatus {
     /// Since the repository last confirmed it.
     pub checked_seconds_ago: Option<u64>,
     pub last_error: Option<String>,
+    /// What each mirror answered in the last check.
+    #[serde(default)]
+    pub mirrors: Vec<MirrorCheck>,
 }
 
 impl Service {
@@ -98,6 +102,7 @@ fn of_database(database: &Database) -> Result<DatabaseStatus> {
             age_seconds: created.map(|created| since(created.as_second())),
             checked_seconds_ago: check.succeeded.map(since),
             last_error: check.error,
+            mirrors: check.mirrors,
         });
     }
     Ok(DatabaseStatus {

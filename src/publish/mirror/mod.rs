@@ -23,15 +23,17 @@ use crate::trust::Keyring;
 /// How many packages are fetched at once.
 const CONNECTIONS: usize = 4;
 
+/// One run of `apkg mirror`, from `origin` to `copy`.
 pub struct Mirror<'a> {
     pub origin: &'a Remote,
     pub database_keys: &'a Keyring,
     pub package_keys: &'a Keyring,
     pub copy: &'a Repository,
-    /// Hears the bytes of packages that have arrived, and those known to be needed.
+    /// Is called with the bytes of packages that have arrived, and those known to be needed.
     pub progress: &'a (dyn Fn(u64, u64) + Sync),
 }
 
+/// What a run has copied.
 #[derive(Serialize)]
 pub struct Mirrored {
     pub versions: BTreeMap<Platform, String>,
@@ -46,10 +48,10 @@ impl Mirror<'_> {
     pub fn run(&self, platforms: &[Platform], prefixes: &[String]) -> Result<Mirrored> {
         create_directory(&self.copy.root)?;
         let turn = self.copy.take_turn()?;
-        let announced = self.tokens(platforms)?;
+        let tokens = self.fetch_tokens(platforms)?;
         let mut listed = BTreeMap::new();
-        for release in &announced {
-            listed.insert(release.token.platform, self.database(&release.token)?);
+        for release in &tokens {
+            listed.insert(release.token.platform, self.copy_database(&release.token)?);
         }
         let offer = Offer::new(&self.copy.database, &listed);
 
@@ -69,9 +71,9 @@ impl Mirror<'_> {
         let (arrived, mut expected) = (AtomicU64::new(0), 0u64);
         while !round.is_empty() {
             round.retain(|record| taken.insert(&record.path));
-            let lacking = self.lacking(&round)?;
-            fetched += lacking.len();
-            expected = lacking
+            let missing = self.missing(&round)?;
+            fetched += missing.len();
+            expected = missing
                 .iter()
                 .fold(expected, |sum, record| sum.saturating_add(record.size));
             let report = |bytes| {
@@ -80,7 +82,7 @@ impl Mirror<'_> {
                     expected,
                 )
             };
-            parallel::map(&lacking, CONNECTIONS, |record| {
+            parallel::map(&missing, CONNECTIONS, |record| {
                 self.fetch(record, &report)
                     .with_context(|| record.name.to_string())
             })?;
@@ -91,8 +93,8 @@ impl Mirror<'_> {
         }
 
         let mut versions = BTreeMap::new();
-        for releases::Announced { token, bytes } in announced {
-            self.deltas(&token);
+        for releases::FetchedToken { token, bytes } in tokens {
+            self.copy_deltas(&token);
             self.copy
                 .announce(token.platform, &token.version, &bytes, &turn)?;
             versions.insert(token.platform, token.version);
@@ -109,7 +111,7 @@ impl Mirror<'_> {
         let mut needed = Vec::new();
         for record in records {
             let scan = || -> Result<_> {
-                let image = PackageFile::open(&self.place_of(record)?)?.image()?;
+                let image = PackageFile::open(&self.path_in_copy(record)?)?.image()?;
                 Ok(references::scan(&image, &self.copy.database, &record.name)?)
             };
             for (need, file) in scan().with_context(|| record.name.to_string())? {

@@ -1,4 +1,4 @@
-//! Copying package files. One gets its name only when it is whole and checked.
+//! Copying package files. Each is renamed into place only when it is complete and checked.
 
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Read, Write};
@@ -13,7 +13,8 @@ use crate::publish::repository::create_directory;
 use crate::remote::Fault;
 
 impl Mirror<'_> {
-    pub(super) fn place_of(&self, record: &Record) -> Result<PathBuf> {
+    /// Where a package's file belongs in the copy.
+    pub(super) fn path_in_copy(&self, record: &Record) -> Result<PathBuf> {
         let path = Path::new(&record.path);
         ensure!(
             path.file_name().is_some()
@@ -26,36 +27,41 @@ impl Mirror<'_> {
         Ok(self.copy.packages().join(path))
     }
 
-    /// Reading a whole mirror at every run would take hours, so a file that has not been written
-    /// to since the copy's last release was announced is taken on its size.
-    pub(super) fn lacking<'r>(&self, records: &[&'r Record]) -> Result<Vec<&'r Record>> {
-        let mut lacking = Vec::new();
+    /// The records whose files have to be fetched.
+    ///
+    /// Reading every file at each run would take hours. So a file that is older than the copy's token
+    /// is checked by its size only.
+    pub(super) fn missing<'r>(&self, records: &[&'r Record]) -> Result<Vec<&'r Record>> {
+        let mut missing = Vec::new();
         for &record in records {
             record
                 .verify(self.package_keys)
                 .with_context(|| record.name.to_string())?;
-            let place = self.place_of(record)?;
+            let target = self.path_in_copy(record)?;
             let token = self
                 .copy
                 .releases(record.name.platform())
                 .join("LATEST.jwt");
-            let announced = token.metadata().and_then(|token| token.modified()).ok();
-            let is_held = place.metadata().is_ok_and(|held| {
+            let token_written = token.metadata().and_then(|token| token.modified()).ok();
+            let is_held = target.metadata().is_ok_and(|held| {
                 held.len() == record.size
-                    && (held.modified().ok() < announced || check(&place, record).is_ok())
+                    && (held
+                        .modified()
+                        .is_ok_and(|written| Some(written) < token_written)
+                        || check_file(&target, record).is_ok())
             });
             if !is_held {
-                lacking.push(record);
+                missing.push(record);
             }
         }
-        Ok(lacking)
+        Ok(missing)
     }
 
-    /// Goes on from what an interrupted run has left.
+    /// Downloads a package, resuming the partial file that an interrupted run has left.
     pub(super) fn fetch(&self, record: &Record, report: &dyn Fn(u64)) -> Result<()> {
-        let place = self.place_of(record)?;
-        let cannot_write = || format!("cannot write {}", place.display());
-        let folder = place.parent().unwrap_or(Path::new("."));
+        let target = self.path_in_copy(record)?;
+        let cannot_write = || format!("cannot write {}", target.display());
+        let folder = target.parent().unwrap_or(Path::new("."));
         create_directory(folder)?;
         let partial = folder.join(format!(".partial-{}", record.id));
         let file = File::options()
@@ -70,13 +76,13 @@ impl Mirror<'_> {
             loop {
                 let held = file.metadata().map_err(Fault::stop)?.len();
                 if held < record.size {
-                    store(source.range(held..record.size)?, &file, &partial, report)?;
+                    write_body(source.range(held..record.size)?, &file, &partial, report)?;
                 }
-                let Err(error) = check(&partial, record) else {
+                let Err(error) = check_file(&partial, record) else {
                     return Ok(());
                 };
                 file.set_len(0).map_err(Fault::stop)?;
-                // Otherwise the fault may lie in what was there before.
+                // After a resumed download the old part may be the damaged one, so fetch it all again.
                 if held == 0 {
                     return Err(Fault::wrong(format!("{error:#}")));
                 }
@@ -88,7 +94,7 @@ impl Mirror<'_> {
         fetched?;
         let commit = || {
             file.sync_all()?;
-            fs::rename(&partial, &place)?;
+            fs::rename(&partial, &target)?;
             File::open(folder)?.sync_all()
         };
         log::info!("fetched {}", record.name);
@@ -96,8 +102,8 @@ impl Mirror<'_> {
     }
 }
 
-/// The record is trusted, and its id is the hash of the header that vouches for all the rest.
-fn check(path: &Path, record: &Record) -> Result<()> {
+/// Checks every byte of a package file against its record, whose id is the hash of the header.
+fn check_file(path: &Path, record: &Record) -> Result<()> {
     let found = PackageFile::open(path)?.check(&record.path)?;
     ensure!(
         (found.id, found.size) == (record.id, record.size),
@@ -107,7 +113,7 @@ fn check(path: &Path, record: &Record) -> Result<()> {
 }
 
 /// Copies a response to a file. A failure to write is not the origin's fault.
-pub(super) fn store(
+pub(super) fn write_body(
     body: impl Read,
     mut file: &File,
     path: &Path,

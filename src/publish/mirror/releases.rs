@@ -7,8 +7,9 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::Mirror;
-use super::packages::store;
+use super::packages::write_body;
 use crate::atomic::Draft;
+use crate::catalog::read_token;
 use crate::format::apdb;
 use crate::format::token::{self, Token};
 use crate::name::Platform;
@@ -19,39 +20,36 @@ use crate::trust::Digest;
 /// Room for what a database file may have after its data.
 const MAX_TRAILER: u64 = 1 << 20;
 
-pub struct Announced {
+/// A checked token, with its bytes as the origin sent them.
+pub struct FetchedToken {
     pub token: Token,
     pub bytes: Vec<u8>,
 }
 
 impl Mirror<'_> {
-    /// Static hosting has no listings, so each platform is asked for.
-    pub(super) fn tokens(&self, chosen: &[Platform]) -> Result<Vec<Announced>> {
+    /// The tokens of the `chosen` platforms, or of all. A static host has no listing, so each is asked for.
+    pub(super) fn fetch_tokens(&self, chosen: &[Platform]) -> Result<Vec<FetchedToken>> {
         let mut found = Vec::new();
         let mut refusal = None;
         for platform in Platform::all().filter(|it| chosen.is_empty() || chosen.contains(it)) {
             let path = format!("{}/LATEST.jwt", self.copy.releases_path(platform));
-            let held = self.copy.token(platform).ok().flatten();
-            let optional = chosen.is_empty() && held.is_none();
-            let fetched = self.origin.attempt(&path, |source| {
-                let mut bytes = Vec::new();
-                source
-                    .whole()?
-                    .take(token::MAX_LEN as u64 + 1)
-                    .read_to_end(&mut bytes)?;
-                Ok(bytes)
+            let held = self.copy.token(platform).unwrap_or_else(|error| {
+                log::warn!("ignoring the copy's token: {error:#}");
+                None
             });
-            match fetched {
+            let optional = chosen.is_empty() && held.is_none();
+            match self.origin.attempt(&path, read_token) {
                 Err(error) if optional && error.is_not_found() => {}
-                Err(error) if optional && error.is_refused() => {
-                    log::info!("taking {platform} for unpublished: {error}");
+                // A wrong address or password gives this for every platform, and is reported below.
+                Err(error) if optional && error.may_be_absence() => {
+                    log::info!("assuming that {platform} is not published: {error}");
                     refusal = Some(error);
                 }
                 Ok(bytes) if optional && token::is_placeholder(&bytes) => {}
                 bytes => {
                     let bytes = bytes?;
-                    let token = self.accept(&bytes, platform, held).context(path)?;
-                    found.push(Announced { token, bytes });
+                    let token = self.check_token(&bytes, platform, held).context(path)?;
+                    found.push(FetchedToken { token, bytes });
                 }
             }
         }
@@ -66,7 +64,8 @@ impl Mirror<'_> {
         }
     }
 
-    fn accept(&self, bytes: &[u8], platform: Platform, held: Option<Token>) -> Result<Token> {
+    /// Checks a token's signature, database and platform, and that it is no older than the copy's.
+    fn check_token(&self, bytes: &[u8], platform: Platform, held: Option<Token>) -> Result<Token> {
         let token = Token::clone(&*token::verify(bytes, self.database_keys)?);
         ensure!(
             (&token.name, token.platform) == (&self.copy.database, platform),
@@ -84,29 +83,36 @@ impl Mirror<'_> {
         Ok(token)
     }
 
-    pub(super) fn database(&self, token: &Token) -> Result<Listed> {
-        self.database_file(token, &token.version, token.sha256)
+    /// Copies the database that `token` names, and returns its content.
+    pub(super) fn copy_database(&self, token: &Token) -> Result<Listed> {
+        self.copy_database_file(token, &token.version, token.sha256)
     }
 
-    /// Clients do without a delta, so one that cannot be had stops nothing.
-    pub(super) fn deltas(&self, token: &Token) {
+    /// Clients work without deltas, so one that cannot be fetched is only a warning.
+    pub(super) fn copy_deltas(&self, token: &Token) {
         for (old, &hash) in &token.deltas {
             if let Err(error) =
-                self.database_file(token, &format!("{old}-{}", token.version), Some(hash))
+                self.copy_database_file(token, &format!("{old}-{}", token.version), Some(hash))
             {
                 log::warn!("leaving out a delta: {error:#}");
             }
         }
     }
 
-    fn database_file(&self, token: &Token, stem: &str, hash: Option<Digest>) -> Result<Listed> {
+    /// Fetches `STEM.bin`, unless the copy has a valid one.
+    fn copy_database_file(
+        &self,
+        token: &Token,
+        stem: &str,
+        hash: Option<Digest>,
+    ) -> Result<Listed> {
         let path = format!("{}/{stem}.bin", self.copy.releases_path(token.platform));
-        let place = self.copy.root.join(&path);
-        let held = File::open(&place).ok();
+        let target = self.copy.root.join(&path);
+        let held = File::open(&target).ok();
         if let Some(listed) = held.and_then(|file| self.check_database(&file, token, hash).ok()) {
             return Ok(listed);
         }
-        create_directory(place.parent().unwrap_or(Path::new(".")))?;
+        create_directory(target.parent().unwrap_or(Path::new(".")))?;
         let (draft, listed) = self.origin.attempt(&path, |source| {
             let mut body = source.whole()?;
             // The signed header comes first, and bounds what is stored.
@@ -115,9 +121,9 @@ impl Mirror<'_> {
                 .take(apdb::HEAD_LEN as u64)
                 .read_to_end(&mut head)?;
             let len = apdb::signed_len(&head, self.database_keys).map_err(Fault::wrong)?;
-            let draft = Draft::beside(&place).map_err(Fault::stop)?;
+            let draft = Draft::beside(&target).map_err(Fault::stop)?;
             let rest = body.take(len + MAX_TRAILER);
-            store(head.as_slice().chain(rest), draft.file(), &place, &|_| {})?;
+            write_body(head.as_slice().chain(rest), draft.file(), &target, &|_| {})?;
             let listed = self.check_database(draft.file(), token, hash);
             Ok((
                 draft,
@@ -125,8 +131,8 @@ impl Mirror<'_> {
             ))
         })?;
         draft
-            .commit(&place)
-            .with_context(|| format!("cannot write {}", place.display()))?;
+            .commit(&target)
+            .with_context(|| format!("cannot write {}", target.display()))?;
         Ok(listed)
     }
 
