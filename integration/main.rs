@@ -1,27 +1,27 @@
 //! Tests that run the built program on real mounts, one file for each topic.
 
-mod ahead;
+mod command_line;
 mod configuration;
 mod conformance;
 mod connections;
+mod crash_safety;
 mod daemon;
 mod dependencies;
 mod disk;
-mod finding;
 mod generations;
 mod go_daemon;
 mod handover;
 mod hosting;
 mod images;
-mod kills;
-mod manners;
 mod mirror;
+mod mount_errors;
 mod mount_helper;
 mod network;
-mod obstacles;
 mod pack;
 mod proxies;
 mod publish;
+mod queries;
+mod read_ahead;
 mod run;
 mod several_mirrors;
 mod signatures;

@@ -28,7 +28,7 @@ impl Default for Client {
 }
 
 impl Client {
-    /// Knows no repository and no key.
+    /// A client with no repository and no key configured.
     pub fn new() -> Self {
         let home = Arc::new(Scratch::new());
         home.write("config.toml", "");
@@ -48,12 +48,12 @@ impl Client {
             .env("NO_PROXY", "127.0.0.1,localhost")
     }
 
-    /// A URL or directory, or several with commas between.
+    /// Sets the repository: a URL or directory, or several with commas between.
     pub fn repo(self, mirrors: impl AsRef<OsStr>) -> Self {
         self.env("APKG_REPO", mirrors)
     }
 
-    /// A public key or its file, or several with commas between.
+    /// Sets the trusted key: a public key or its file, or several with commas between.
     pub fn key(self, keys: impl AsRef<OsStr>) -> Self {
         self.env("APKG_KEY", keys)
     }
@@ -64,27 +64,30 @@ impl Client {
         self
     }
 
+    /// Unsets an environment variable.
     pub fn without(mut self, variable: &str) -> Self {
         self.variables.remove(variable);
         self
     }
 
-    /// Also the working directory of its commands.
+    /// The home directory, which is also the working directory of its commands.
     pub fn home(&self) -> &Scratch {
         &self.home
     }
 
+    /// The data directory.
     pub fn data(&self) -> PathBuf {
         self.variables
             .get("APKG_DATA")
             .map_or_else(|| self.home.join("data"), PathBuf::from)
     }
 
+    /// The mount point.
     pub fn base(&self) -> PathBuf {
         self.home.join("pkg")
     }
 
-    /// Empty at first. It is always passed, so that the machine's own is never read.
+    /// The configuration file, empty at first. It is always passed, so the machine's is never read.
     pub fn config(&self) -> PathBuf {
         self.home.join("config.toml")
     }
@@ -95,7 +98,7 @@ impl Client {
         String::from_utf8_lossy(&log).into_owned()
     }
 
-    /// Any program, with this client's variables and no others.
+    /// A command for any program, with this client's variables and no others.
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
         let mut command = Command::new(program);
         command.env_clear().envs(&self.variables);
@@ -103,18 +106,20 @@ impl Client {
         command
     }
 
-    /// apkg, not yet started.
+    /// A command for apkg, not yet started.
     pub fn command(&self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Command {
         let mut command = self.program(PROGRAM);
         command.arg("--config").arg(self.config()).args(args);
         command
     }
 
+    /// Runs apkg and waits for it to exit.
     #[track_caller]
     pub fn apkg(&self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Run {
         run(&mut self.command(args))
     }
 
+    /// Starts apkg in the background.
     #[track_caller]
     pub fn start(&self, args: impl IntoIterator<Item: AsRef<OsStr>>) -> Running {
         Running::start(&mut self.command(args))

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-/// SplitMix64.
+/// A seeded random number generator (SplitMix64).
 pub struct Random(pub u64);
 
 impl Random {

@@ -4,7 +4,7 @@ use sha2::{Digest, Sha256};
 
 pub const BLOCK_SIZE: usize = 512;
 
-/// Each command with its list of packages, newlines included.
+/// A command database: each command with its list of packages, newlines included.
 pub fn cdb<'a>(records: impl IntoIterator<Item = (&'a str, &'a str)>) -> Vec<u8> {
     let mut out = b"\x7fCOMMDB\x7f\x01\0\0\0".to_vec();
     for (command, packages) in records {
@@ -17,7 +17,7 @@ pub fn cdb<'a>(records: impl IntoIterator<Item = (&'a str, &'a str)>) -> Vec<u8>
     out
 }
 
-/// One dictionary of short texts.
+/// A CROD file that holds one dictionary of short texts.
 pub fn crod(pairs: &[(impl AsRef<str>, impl AsRef<str>)]) -> Vec<u8> {
     let mut out = b"CROD\x03\x98".to_vec();
     out.extend((pairs.len() as u32).to_be_bytes());
@@ -34,7 +34,7 @@ pub fn crod(pairs: &[(impl AsRef<str>, impl AsRef<str>)]) -> Vec<u8> {
     [out, texts].concat()
 }
 
-/// Format 39 with 200 packages in each category, `c0/p0` and so on, each in versions 1 to 9.
+/// An eix cache in format 39 with 200 packages in each category, `c0/p0` and so on, each in versions 1 to 9.
 pub fn eix(categories: u8) -> Vec<u8> {
     let string = |bytes: &[u8]| [&[bytes.len() as u8], bytes].concat();
     let mut out = [&b"eix\n\x27"[..], &[categories], b"\x01\x02/t\x01t"].concat();
@@ -54,10 +54,10 @@ pub fn eix(categories: u8) -> Vec<u8> {
     out
 }
 
-/// One data block for each item of `blocks`.
+/// An EDB file with one data block for each item of `blocks`.
 pub fn edb(magic: &str, blocks: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
     let settings = format!("{magic}\nedb-blocksize:{BLOCK_SIZE}\nedb-blocksum:sha256\n");
-    let seal = |mut block: Vec<u8>| {
+    let pad_and_checksum = |mut block: Vec<u8>| {
         assert!(block.len() <= BLOCK_SIZE - 32);
         block.resize(BLOCK_SIZE - 32, 0);
         block.extend(Sha256::digest(&block));
@@ -66,7 +66,7 @@ pub fn edb(magic: &str, blocks: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {
     [settings.into_bytes()]
         .into_iter()
         .chain(blocks)
-        .flat_map(seal)
+        .flat_map(pad_and_checksum)
         .collect()
 }
 
@@ -89,7 +89,7 @@ pub fn backup_file(parent: u8, name: &str, content: &[u8], xid: u8, symlink: boo
     out
 }
 
-/// Where a storage keeps a content.
+/// The path at which an ebakup storage keeps a file with this content.
 pub fn content_path(content: &[u8]) -> String {
     let cid = hex::encode(Sha256::digest(content));
     format!("content/{}/{}/{}", &cid[..2], &cid[2..4], &cid[4..])

@@ -46,6 +46,7 @@ pub fn image(tree: &Path, options: &[&str]) -> Vec<u8> {
     fs::read(file.path()).unwrap()
 }
 
+/// A signing key made from a fixed seed.
 pub struct Key(SigningKey);
 
 impl Key {
@@ -53,7 +54,7 @@ impl Key {
         Self(SigningKey::from_bytes(&[seed; 32]))
     }
 
-    /// As `--key` takes it.
+    /// The public key, as `--key` takes it.
     pub fn public(&self) -> String {
         BASE64_URL_SAFE_NO_PAD.encode(self.0.verifying_key())
     }
@@ -75,7 +76,7 @@ impl Key {
     }
 }
 
-/// A package's record. Change a field to make it lie.
+/// A package's record. Change a field to make it disagree with the package.
 #[derive(Clone)]
 pub struct Package {
     pub name: String,
@@ -164,7 +165,7 @@ pub struct Catalog {
 }
 
 impl Catalog {
-    /// Of `main`, for this machine.
+    /// A catalog of the database `main`, for this machine's platform.
     pub fn new(packages: impl IntoIterator<Item = Package>) -> Self {
         Self {
             name: "main".to_owned(),
@@ -257,7 +258,7 @@ pub fn numbered(number: usize) -> String {
 
 fn write(path: PathBuf, bytes: &[u8]) -> PathBuf {
     fs::create_dir_all(path.parent().unwrap()).unwrap();
-    // A server may be reading it.
+    // Replace the file atomically, because a server may be reading it.
     let draft = path.with_extension("new");
     fs::write(&draft, bytes).unwrap();
     fs::rename(draft, &path).unwrap();

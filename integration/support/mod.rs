@@ -1,4 +1,4 @@
-//! What the tests stand on: a [`Repo`] to publish to, a [`Client`] that runs the program, its
+//! The test fixtures: a [`Repo`] to publish to, a [`Client`] that runs the program, its
 //! [`Mount`], and a [`Server`] to put between them.
 
 mod client;
@@ -7,8 +7,8 @@ pub mod foreign;
 pub mod forge;
 mod mount;
 mod nginx;
+mod nginx_recipes;
 mod proxy;
-mod recipes;
 mod reference;
 mod repo;
 mod run;
@@ -37,13 +37,17 @@ pub use self::snapshot::{Snapshot, assert_same_tree, snapshot};
 pub use self::system::parent_of;
 
 /// Generous, because a test that passes does not wait for it and the machine may be loaded.
-const PATIENCE: Duration = Duration::from_secs(60);
+const WAIT_LIMIT: Duration = Duration::from_secs(60);
 
+/// Polls until `holds` is true, and fails the test after a minute.
 #[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let started = Instant::now();
     while !holds() {
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(
+            started.elapsed() < WAIT_LIMIT,
+            "gave up waiting until {what}"
+        );
         thread::sleep(Duration::from_millis(20));
     }
 }

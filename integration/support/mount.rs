@@ -1,4 +1,4 @@
-//! A running daemon and its mounts, which end with the test however it ends.
+//! A running daemon and its mounts, which are removed when the test ends, even if it fails.
 
 use std::fmt::Debug;
 use std::ops::Deref;
@@ -8,16 +8,16 @@ use std::{fs, io, thread};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use super::scratch::detach_below;
+use super::scratch::unmount_all_below;
 use super::{Client, Running, mounts_below, run};
 
-/// It is also its [`Client`]: `mount.apkg(["update"])`.
+/// Unmounts when dropped. It dereferences to its [`Client`]: `mount.apkg(["update"])`.
 pub struct Mount {
     client: Client,
 }
 
 impl Mount {
-    /// Takes charge of whatever is, or will be, mounted at the client's base.
+    /// Mounts nothing itself, but unmounts whatever is at the client's base when dropped.
     pub fn adopt(client: &Client) -> Self {
         let client = client.clone();
         Self { client }
@@ -101,7 +101,7 @@ impl Drop for Mount {
         if !mounts_below(&self.base()).is_empty() {
             Running::start(self.command(["unmount"]).arg(self.base()))
                 .wait(Duration::from_secs(20));
-            detach_below(&self.base());
+            unmount_all_below(&self.base());
         }
     }
 }

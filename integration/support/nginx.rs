@@ -84,7 +84,7 @@ impl Nginx {
         }
     }
 
-    /// Ends in a slash.
+    /// The base URL, with a trailing slash.
     pub fn url(&self) -> String {
         format!("{}://{}/", self.scheme, self.port.address())
     }

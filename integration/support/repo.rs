@@ -19,7 +19,7 @@ impl Default for Repo {
 }
 
 impl Repo {
-    /// Has a key, and nothing published.
+    /// A repository with a key and nothing published.
     #[track_caller]
     pub fn new() -> Self {
         let repo = Self {
@@ -30,12 +30,12 @@ impl Repo {
         repo
     }
 
-    /// Has these packages, as [`Repo::add`] makes them.
+    /// A repository with these packages, as [`Repo::add`] makes them.
     #[track_caller]
     pub fn with<'a>(names: impl IntoIterator<Item = &'a str>) -> Self {
         let repo = Self::new();
         for name in names {
-            repo.pack(name, sample(name).path());
+            repo.pack(name, small_package_tree(name).path());
         }
         repo.publish();
         repo
@@ -45,7 +45,7 @@ impl Repo {
     /// name, and the script `bin/foobar`, which prints it.
     #[track_caller]
     pub fn add(&self, name: &str) {
-        self.add_tree(name, sample(name).path());
+        self.add_tree(name, small_package_tree(name).path());
     }
 
     /// Publishes a package with these files, as [`Scratch::write`] makes them.
@@ -111,7 +111,7 @@ impl Repo {
         self.scratch.join("repo")
     }
 
-    /// The directory as text, to stand among other arguments.
+    /// The directory as a string, for use as a command's argument.
     pub fn arg(&self) -> String {
         self.scratch.arg("repo")
     }
@@ -163,7 +163,7 @@ impl Repo {
     }
 }
 
-fn sample(name: &str) -> Scratch {
+fn small_package_tree(name: &str) -> Scratch {
     let (tree, full_name) = (Scratch::new(), full(name));
     let command = name.split('.').nth(1).unwrap();
     tree.write(

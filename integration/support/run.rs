@@ -1,4 +1,4 @@
-//! Running a command to its end, and saying what is expected of it.
+//! Running a command, and asserting on its status and output.
 
 use std::process::{Command, Output, Stdio};
 use std::sync::mpsc;
@@ -105,7 +105,7 @@ impl Run {
         self.exits(0)
     }
 
-    /// Exit status 1: failed or not found.
+    /// Asserts exit status 1: failed or not found.
     #[track_caller]
     pub fn failure(self) -> Self {
         self.exits(1)
@@ -117,14 +117,14 @@ impl Run {
         self
     }
 
-    /// Standard output contains `text`.
+    /// Asserts that standard output contains `text`.
     #[track_caller]
     pub fn prints(self, text: &str) -> Self {
         self.check(self.stdout.contains(text), &format!("print {text:?}"));
         self
     }
 
-    /// Standard error contains `text`.
+    /// Asserts that standard error contains `text`.
     #[track_caller]
     pub fn says(self, text: &str) -> Self {
         self.check(self.stderr.contains(text), &format!("say {text:?}"));

@@ -50,7 +50,7 @@ impl Sample {
         self.repo.client_of(&self.server)
     }
 
-    /// The read may fail; a wrong byte fails the test.
+    /// Reads the package's file. An I/O error is returned; a wrong byte fails the test.
     #[track_caller]
     pub fn try_read(&self, mount: &Mount, number: usize) -> io::Result<()> {
         let bytes = mount.try_read(Self::file(number))?;

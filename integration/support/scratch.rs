@@ -1,4 +1,4 @@
-//! Directories that go away with the test, together with whatever is mounted in them.
+//! Temporary directories. Dropping one unmounts whatever is mounted in it, and deletes it.
 
 use std::fs::{self, Permissions};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
@@ -32,12 +32,12 @@ impl Scratch {
         self.path().join(path)
     }
 
-    /// The same as text, to stand among other arguments.
+    /// [`Self::join`] as a string, for use as a command's argument.
     pub fn arg(&self, path: &str) -> String {
         self.join(path).display().to_string()
     }
 
-    /// Makes the folders above the file. Scripts and ELF files become executable.
+    /// Writes a file, creating its folders. Scripts and ELF files become executable.
     pub fn write(&self, path: impl AsRef<Path>, bytes: impl AsRef<[u8]>) -> PathBuf {
         let (path, bytes) = (self.join(path), bytes.as_ref());
         fs::create_dir_all(path.parent().unwrap()).unwrap();
@@ -57,7 +57,7 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        detach_below(self.path());
+        unmount_all_below(self.path());
     }
 }
 
@@ -72,8 +72,8 @@ pub fn mounts_below(dir: &Path) -> Vec<PathBuf> {
         .collect()
 }
 
-/// Forcing also aborts a FUSE connection, which ends its daemon and frees its readers.
-pub(super) fn detach_below(dir: &Path) {
+/// Unmounts by force, which also aborts a FUSE connection, ending its daemon and its waiting readers.
+pub(super) fn unmount_all_below(dir: &Path) {
     for point in mounts_below(dir).iter().rev() {
         if unmount(point, UnmountFlags::FORCE | UnmountFlags::DETACH).is_err() {
             Command::new("fusermount3")

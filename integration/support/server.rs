@@ -16,14 +16,15 @@ use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
-const CHUNK: u64 = 16 << 10;
-/// How much lateness of a sleeping thread the link makes up for.
-const SLACK: Duration = Duration::from_millis(10);
+const CHUNK_LEN: u64 = 16 << 10;
+/// A sender that oversleeps by up to this much may catch up, so the bandwidth is still reached.
+const OVERSLEEP_ALLOWANCE: Duration = Duration::from_millis(10);
 
+/// A way in which the server answers wrongly.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Fault {
     Status(u16),
-    /// To the same path below this URL.
+    /// Redirects to the same path below this URL.
     Redirect(String),
     /// Sends the whole file, whatever is asked.
     IgnoreRange,
@@ -35,7 +36,7 @@ pub enum Fault {
     Corrupt,
     /// Closes the connection after this many bytes of the body.
     CutAfter(u64),
-    /// Falls silent after this many bytes of the body.
+    /// Stops sending, with the connection open, after this many bytes of the body.
     StallAfter(u64),
     /// Never answers.
     Silent,
@@ -84,7 +85,7 @@ impl Request {
     }
 }
 
-/// A loopback port that stays ours while nothing listens on it.
+/// A loopback port that stays reserved while nothing listens on it.
 pub struct Port(OwnedFd);
 
 impl Port {
@@ -108,18 +109,19 @@ impl Port {
 
 pub struct Server {
     port: Port,
-    site: Arc<Site>,
+    shared: Arc<Shared>,
     listening: Mutex<Option<(TcpListener, JoinHandle<()>)>>,
 }
 
-struct Site {
+/// What the server's connection threads share.
+struct Shared {
     root: PathBuf,
     state: Mutex<State>,
 }
 
 #[derive(Default)]
 struct State {
-    rules: Vec<Rule>,
+    rules: Vec<FaultRule>,
     requests: Vec<Request>,
     connections: Vec<Weak<TcpStream>>,
     bytes_sent: u64,
@@ -128,7 +130,7 @@ struct State {
     link_busy_until: Option<Instant>,
 }
 
-struct Rule {
+struct FaultRule {
     path_part: String,
     times: usize,
     fault: Fault,
@@ -136,48 +138,48 @@ struct Rule {
 
 impl Server {
     pub fn start(root: impl Into<PathBuf>) -> Self {
-        let site = Site {
+        let shared = Shared {
             root: root.into(),
             state: Mutex::default(),
         };
         let server = Self {
             port: Port::reserve(),
-            site: Arc::new(site),
+            shared: Arc::new(shared),
             listening: Mutex::default(),
         };
         server.resume();
         server
     }
 
-    /// Ends in a slash.
+    /// The base URL, with a trailing slash.
     pub fn url(&self) -> String {
         format!("http://{}/", self.port.address())
     }
 
     /// Adds `delay` to each connection and each request. All connections share the bandwidth.
     pub fn shape(&self, delay: Duration, bits_per_second: u64) {
-        let mut state = self.site.state.lock();
+        let mut state = self.shared.state.lock();
         (state.delay, state.bits_per_second) = (delay, Some(bits_per_second));
     }
 
-    /// Applies to every request from now on.
+    /// Applies the fault to every request from now on.
     pub fn fail(&self, fault: Fault) {
         self.fail_on("", usize::MAX, fault);
     }
 
-    /// Applies to the next `times` requests whose path contains `path_part`. Earlier rules go first.
+    /// Applies the fault to the next `times` requests whose path contains `path_part`. Earlier rules go first.
     pub fn fail_on(&self, path_part: &str, times: usize, fault: Fault) {
         let path_part = path_part.to_owned();
-        self.site.state.lock().rules.push(Rule {
+        self.shared.state.lock().rules.push(FaultRule {
             path_part,
             times,
             fault,
         });
     }
 
-    /// New requests are answered properly. Those that are stalled stay so.
+    /// Removes all faults. Responses that are already stalled stay stalled.
     pub fn heal(&self) {
-        self.site.state.lock().rules.clear();
+        self.shared.state.lock().rules.clear();
     }
 
     /// Closes every connection and refuses new ones.
@@ -187,7 +189,7 @@ impl Server {
             acceptor.join().unwrap();
         }
         for stream in self
-            .site
+            .shared
             .state
             .lock()
             .connections
@@ -201,19 +203,23 @@ impl Server {
     /// Listens again, on the same port.
     pub fn resume(&self) {
         let listener = TcpListener::bind(self.port.address()).unwrap();
-        let (incoming, site) = (listener.try_clone().unwrap(), self.site.clone());
+        let (incoming, shared) = (listener.try_clone().unwrap(), self.shared.clone());
         let acceptor = thread::spawn(move || {
             while let Ok((stream, _)) = incoming.accept() {
-                let (stream, site) = (Arc::new(stream), site.clone());
-                site.state.lock().connections.push(Arc::downgrade(&stream));
-                thread::spawn(move || site.converse(&stream).ok());
+                let (stream, shared) = (Arc::new(stream), shared.clone());
+                shared
+                    .state
+                    .lock()
+                    .connections
+                    .push(Arc::downgrade(&stream));
+                thread::spawn(move || shared.serve_connection(&stream).ok());
             }
         });
         *self.listening.lock() = Some((listener, acceptor));
     }
 
     pub fn requests(&self) -> Vec<Request> {
-        self.site.state.lock().requests.clone()
+        self.shared.state.lock().requests.clone()
     }
 
     /// The requests whose path contains `path_part`.
@@ -223,19 +229,19 @@ impl Server {
         requests
     }
 
-    /// How many were ever accepted.
+    /// The number of connections accepted so far.
     pub fn connections(&self) -> usize {
-        self.site.state.lock().connections.len()
+        self.shared.state.lock().connections.len()
     }
 
-    /// Of bodies.
+    /// The bytes of response bodies sent so far.
     pub fn bytes_sent(&self) -> u64 {
-        self.site.state.lock().bytes_sent
+        self.shared.state.lock().bytes_sent
     }
 
     /// Forgets the requests and the bytes so far.
     pub fn clear_log(&self) {
-        let mut state = self.site.state.lock();
+        let mut state = self.shared.state.lock();
         (state.requests, state.bytes_sent) = (Vec::new(), 0);
     }
 }
@@ -246,14 +252,14 @@ impl Drop for Server {
     }
 }
 
-impl Site {
-    fn converse(&self, mut stream: &TcpStream) -> io::Result<()> {
+impl Shared {
+    fn serve_connection(&self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let delay = || self.state.lock().delay;
         thread::sleep(delay());
         let mut input = BufReader::new(stream);
         while let Some(request) = Request::read(&mut input) {
-            let fault = self.admit(&request);
+            let fault = self.log_and_pick_fault(&request);
             thread::sleep(delay());
             match &fault {
                 Some(Fault::Silent) => {}
@@ -282,10 +288,11 @@ impl Site {
         Ok(())
     }
 
-    fn admit(&self, request: &Request) -> Option<Fault> {
+    fn log_and_pick_fault(&self, request: &Request) -> Option<Fault> {
         let mut state = self.state.lock();
         state.requests.push(request.clone());
-        let applies = |rule: &&mut Rule| rule.times > 0 && request.path.contains(&rule.path_part);
+        let applies =
+            |rule: &&mut FaultRule| rule.times > 0 && request.path.contains(&rule.path_part);
         let rule = state.rules.iter_mut().find(applies)?;
         rule.times -= 1;
         Some(rule.fault.clone())
@@ -333,15 +340,15 @@ impl Site {
             _ => end,
         };
         let began = Instant::now();
-        for offset in (start..last).step_by(CHUNK as usize) {
-            let mut chunk = vec![0; CHUNK.min(last - offset) as usize];
+        for offset in (start..last).step_by(CHUNK_LEN as usize) {
+            let mut chunk = vec![0; CHUNK_LEN.min(last - offset) as usize];
             file.read_exact_at(&mut chunk, offset)?;
             match fault {
                 Some(Fault::Corrupt) => chunk.iter_mut().step_by(1024).for_each(|byte| *byte ^= 1),
                 Some(Fault::Slow(pause)) => thread::sleep(*pause),
                 _ => {}
             }
-            self.cross_link(chunk.len() as u64, began);
+            self.throttle(chunk.len() as u64, began);
             stream.write_all(&chunk)?;
         }
         if last < end && matches!(fault, Some(Fault::CutAfter(_))) {
@@ -350,14 +357,14 @@ impl Site {
         Ok(())
     }
 
-    /// Books the link for these bytes, and sleeps until they would have crossed it.
-    fn cross_link(&self, bytes: u64, response_began: Instant) {
+    /// Reserves the shared link for these bytes, and sleeps for the time that they take on it.
+    fn throttle(&self, bytes: u64, response_began: Instant) {
         let mut state = self.state.lock();
         state.bytes_sent += bytes;
         let Some(rate) = state.bits_per_second else {
             return;
         };
-        let earliest = response_began.max(Instant::now() - SLACK);
+        let earliest = response_began.max(Instant::now() - OVERSLEEP_ALLOWANCE);
         let start = state
             .link_busy_until
             .map_or(earliest, |busy| busy.max(earliest));

@@ -1,4 +1,4 @@
-//! All that a directory tree shows, in a form that can be compared.
+//! The names, attributes and content hashes of a directory tree, for comparing two trees.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
@@ -19,7 +19,7 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'_')
     .remove(b'~');
 
-/// From percent-encoded paths, with `.` for the root, to what stands there.
+/// From percent-encoded paths, with `.` for the root, to that entry's attributes.
 pub type Snapshot = BTreeMap<String, Value>;
 
 pub fn snapshot(root: &Path) -> Snapshot {

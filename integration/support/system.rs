@@ -1,4 +1,4 @@
-//! Acting on the machine without changing it: private namespaces, another user, and processes.
+//! Scripts in private namespaces or as another user, and looking up processes.
 
 use std::fs;
 use std::path::PathBuf;
@@ -49,7 +49,7 @@ impl Client {
         run(command.args(["sh", "-ec", &script]))
     }
 
-    /// The living processes of this client's daemon.
+    /// The running processes of this client's daemon.
     pub fn daemon_processes(&self) -> Vec<u32> {
         let data = format!("\0--data\0{}\0", self.data().display());
         let processes = fs::read_dir("/proc").unwrap().flatten();

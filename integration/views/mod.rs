@@ -5,8 +5,8 @@ mod builtin;
 
 mod conformance;
 mod files;
-mod following;
 mod inspect;
+mod source_changes;
 
 use std::fs;
 use std::path::{Path, PathBuf};
