@@ -29,6 +29,7 @@ fn metadata(packed: Run) -> Value {
     serde_json::from_slice(&file[124..][..len]).unwrap()
 }
 
+/// A tree with the one script `bin/tool`.
 fn sample() -> Scratch {
     let tree = Scratch::new();
     tree.write("bin/tool", "#!/bin/sh\n");

@@ -89,7 +89,7 @@ fn additions_and_changed_pins_arrive_by_delta_and_give_a_new_clients_catalog() {
 }
 
 #[test]
-fn a_delta_that_fails_gives_way_to_the_whole_file() {
+fn a_client_fetches_the_whole_file_when_a_delta_fails() {
     let repo = Repo::with(["a.b.1"]);
     let server = repo.serve();
     let client = repo.client_of(&server);
@@ -134,7 +134,7 @@ fn no_delta_hides_a_withdrawal_a_rebuild_or_a_dropped_pin() {
 }
 
 #[test]
-fn pins_and_withdrawals_outlast_a_publish_and_can_be_undone() {
+fn pins_and_withdrawals_persist_after_a_publish_and_can_be_undone() {
     let repo = Repo::with(["a.b.1.9", "a.b.1.10", "a.b.2", "a.b.3"]);
     repo.pin("stable", "a.b", "1");
     repo.withdraw("a.b.3");
@@ -157,7 +157,7 @@ fn pins_and_withdrawals_outlast_a_publish_and_can_be_undone() {
 }
 
 #[test]
-fn a_decision_about_nothing_is_refused() {
+fn a_pin_or_withdrawal_that_matches_nothing_is_refused() {
     let repo = Repo::with(["a.b.10", "a.b.2"]);
     repo.withdraw("a.b.2");
     let dir = repo.arg();
@@ -246,7 +246,7 @@ fn a_damaged_new_package_stops_the_release_and_an_old_one_is_not_read() {
 }
 
 #[test]
-fn publishers_side_by_side_take_turns() {
+fn concurrent_publishers_wait_for_each_other() {
     let repo = Repo::new();
     let names: Vec<_> = (0..6).map(|number| format!("a.p{number}.1")).collect();
     thread::scope(|scope| {

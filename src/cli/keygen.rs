@@ -33,6 +33,7 @@ impl Keygen {
     }
 }
 
+/// The option `--sign`.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
 pub struct Signing {
@@ -42,6 +43,7 @@ pub struct Signing {
 }
 
 impl Signing {
+    /// The key from the file, else from the environment.
     pub fn key(&self) -> Result<PrivateKey> {
         if let Some(file) = &self.sign {
             return keys::from_file(file);

@@ -1,15 +1,14 @@
 //! `apkg pack`.
 
-use std::env;
 use std::path::PathBuf;
 
-use anyhow::{Context as _, Result, bail};
+use anyhow::{Result, bail};
 use clap::{Args, ValueHint};
 
 use super::Context;
 use super::keygen::Signing;
 use crate::publish::Repository;
-use crate::publish::pack::{self, About, COMPRESSORS, Profile, Recipe};
+use crate::publish::pack::{self, About, COMPRESSORS, PackOptions, Profile};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -60,15 +59,13 @@ impl Pack {
         if let Some(file) = self
             .signing
             .sign
-            .filter(|file| self.source.is_dir() && pack::holds(&self.source, file))
+            .filter(|file| self.source.is_dir() && pack::is_within(file, &self.source))
         {
             let (file, source) = (file.display(), self.source.display());
             bail!("the private key {file} is inside {source}, and would be published; move it out");
         }
         let profile = self.prefetch.as_deref().map(Profile::load).transpose()?;
-        let recipe = Recipe {
-            source: self.source,
-            name,
+        let pack_options = PackOptions {
             about: About {
                 description: self.description,
                 homepage: self.homepage,
@@ -77,26 +74,11 @@ impl Pack {
             compressor: self.compressor,
             keep_top_folder: self.keep_top_folder,
             profile: profile.unwrap_or_default(),
-            epoch: source_date_epoch()?,
+            epoch: pack::source_date_epoch()?,
+            ..PackOptions::new(name)
         };
-        let packed = pack::pack(
-            &recipe,
-            &Repository::new(&self.out, options.database()),
-            &key,
-        )?;
+        let repository = Repository::new(&self.out, options.database());
+        let packed = pack::pack(&self.source, &pack_options, &repository, &key)?;
         out.report(&packed, || out.line(packed.path.display()))
-    }
-}
-
-fn source_date_epoch() -> Result<Option<u32>> {
-    let value = env::var_os("SOURCE_DATE_EPOCH").unwrap_or_default();
-    match value.to_string_lossy().trim() {
-        "" => Ok(None),
-        text => text.parse().ok().map(Some).with_context(|| {
-            format!(
-                "SOURCE_DATE_EPOCH is \"{text}\"; set it to seconds since 1970, at most {}",
-                u32::MAX
-            )
-        }),
     }
 }

@@ -15,19 +15,21 @@ use crate::format::apdb;
 use crate::publish::{self, Repository};
 use crate::trust::Keyring;
 
+/// The argument that names a repository.
 #[derive(Args)]
 #[command(about = None, long_about = None)]
-struct Directory {
+struct RepoArgument {
     /// The repository's directory
     #[arg(value_name = "REPO", value_hint = ValueHint::DirPath)]
     directory: PathBuf,
 }
 
-impl Directory {
+impl RepoArgument {
     fn open(&self, context: &Context) -> Result<Repository> {
         Repository::open(&self.directory, context.options.database())
     }
 
+    /// Prints a decision, and says that it takes effect at the next `publish`.
     fn report(
         &self,
         Context { out, .. }: &Context,
@@ -47,12 +49,12 @@ impl Directory {
 /// Release a repository's packages, pins and withdrawals to its clients
 ///
 /// Checks every new package, then writes each platform's database, its deltas, and last its LATEST
-/// files. Clients never see half a release, and two publishers take turns.
+/// files. Clients never see half a release, and a second publisher waits for the first.
 #[derive(Args)]
 #[command(after_help = "Example:\n  apkg publish repo --sign team.key")]
 pub struct Publish {
     #[command(flatten)]
-    repository: Directory,
+    repository: RepoArgument,
     #[command(flatten)]
     signing: Signing,
     /// Refuse new packages that none of these public keys signed; repeatable
@@ -104,7 +106,7 @@ impl Publish {
 #[command(after_help = "Example:\n  apkg pin repo stable dev-lang.node.core 20")]
 pub struct Pin {
     #[command(flatten)]
-    repository: Directory,
+    repository: RepoArgument,
     /// Clients follow `stable` unless they choose another
     #[arg(value_name = "CHANNEL")]
     in_channel: String,
@@ -133,7 +135,7 @@ impl Pin {
 #[command(after_help = "Example:\n  apkg unpin repo stable dev-lang.node.core")]
 pub struct Unpin {
     #[command(flatten)]
-    repository: Directory,
+    repository: RepoArgument,
     /// The channel that has the pin
     #[arg(value_name = "CHANNEL")]
     in_channel: String,
@@ -163,7 +165,7 @@ impl Unpin {
 #[command(after_help = "Example:\n  apkg withdraw repo dev-lang.node.core.20.1.0.linux.amd64")]
 pub struct Withdraw {
     #[command(flatten)]
-    repository: Directory,
+    repository: RepoArgument,
     /// The package; the platform defaults to this machine's
     #[arg(value_name = "FULLNAME")]
     name: String,

@@ -1,4 +1,7 @@
-//! The parts of a package's JSON metadata that we use. What is missing or odd counts as absent.
+//! The parts of a package's JSON metadata that we use. A missing or malformed field is absent.
+
+use std::ffi::OsString;
+use std::path::Path;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -7,6 +10,10 @@ use serde_json::Value;
 /// The most ranges in a start-up profile.
 pub const MAX_PREFETCH: usize = 4096;
 
+/// In a value of `env`, this stands for the package's folder on the mount.
+const ROOT_PLACEHOLDER: &str = "{root}";
+
+/// A package's parsed metadata.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Metadata {
     pub full_name: Option<String>,
@@ -16,6 +23,8 @@ pub struct Metadata {
     pub description: Option<String>,
     pub homepage: Option<String>,
     pub license: Option<String>,
+    /// The variables that the package's commands get. See [`Metadata::env_at`].
+    pub env: Vec<(String, String)>,
     /// Offsets and lengths in the image, in order of first use. They can lie past its end.
     pub prefetch: Vec<(u64, u64)>,
 }
@@ -26,6 +35,7 @@ impl Metadata {
         let text = |key| json.get(key)?.as_str().filter(|text| !text.is_empty());
         let provides = json.get("provides").and_then(Value::as_object);
         let prefetch = json.get("prefetch").and_then(Value::as_array);
+        let env = json.get("env").and_then(Value::as_object);
         Self {
             full_name: text("full_name").map(String::from),
             provides: provides
@@ -36,6 +46,10 @@ impl Metadata {
             description: text("description").map(String::from),
             homepage: text("homepage").map(String::from),
             license: text("license").map(String::from),
+            env: (env.into_iter().flatten())
+                .filter_map(|(name, value)| Some((name.clone(), value.as_str()?.to_owned())))
+                .filter(|(name, value)| is_variable_name(name) && !value.contains('\0'))
+                .collect(),
             prefetch: (prefetch.into_iter().flatten())
                 .filter_map(|range| Some((range.get(0)?.as_u64()?, range.get(1)?.as_u64()?)))
                 .take(MAX_PREFETCH)
@@ -43,7 +57,20 @@ impl Metadata {
         }
     }
 
-    /// The names of what stands in `bin/` and `sbin/`: sorted, each once.
+    /// The package's variables, with `{root}` replaced by `root`. Nothing else is expanded.
+    #[cfg_attr(not(test), allow(dead_code))]
+    pub fn env_at(&self, root: &Path) -> Vec<(String, OsString)> {
+        let expand = |value: &str| {
+            let parts: Vec<_> = value.split(ROOT_PLACEHOLDER).map(OsString::from).collect();
+            parts.join(root.as_os_str())
+        };
+        let variables = self.env.iter();
+        variables
+            .map(|(name, value)| (name.clone(), expand(value)))
+            .collect()
+    }
+
+    /// The names of the files in `bin/` and `sbin/`: sorted, each once.
     pub fn commands(&self) -> Vec<&str> {
         let mut commands: Vec<_> = self
             .provides
@@ -56,7 +83,13 @@ impl Metadata {
     }
 }
 
-/// The command that a path below a package's root is, if it is one.
+/// Whether a shell accepts this as a variable's name.
+pub fn is_variable_name(name: &str) -> bool {
+    name.starts_with(|c: char| !c.is_ascii_digit())
+        && name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_')
+}
+
+/// The command's name, if `path` is directly in a package's `bin/` or `sbin/`.
 pub fn command(path: &str) -> Option<&str> {
     let name = path.strip_prefix("bin/").or(path.strip_prefix("sbin/"))?;
     (!name.is_empty() && !name.contains('/')).then_some(name)
@@ -73,7 +106,14 @@ mod tests {
     }
 
     #[test]
-    fn an_odd_field_does_not_hide_the_others() {
+    fn variables_get_the_root_and_invalid_ones_are_dropped() {
+        let json = br#"{"env":{"A":"{root}/$x:{root}","B=":"","1":"","":"","C":"\u0000","D":1}}"#;
+        let variables = Metadata::parse(json).env_at("/p".as_ref());
+        assert_eq!(variables, [("A".into(), "/p/$x:/p".into())]);
+    }
+
+    #[test]
+    fn a_malformed_field_does_not_hide_the_others() {
         let json = br#"{"provides":null,"license":"MIT","homepage":3,"prefetch":[[1,2],[-1],"x"]}"#;
         let expected = Metadata {
             license: Some("MIT".into()),

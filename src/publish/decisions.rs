@@ -1,4 +1,4 @@
-//! What a publisher has decided beyond which files there are: pins, withdrawals and rebuilds.
+//! The publisher's pins, withdrawals and replaced builds, which the next release applies.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -8,13 +8,14 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::repository::{Builds, Repository, Turn, create_directory};
+use super::repository::{Builds, Repository, RepositoryLock, create_directory};
 use crate::format::apdb::{MAX_FIELD, Pin};
 use crate::name::{FullName, Platform};
 use crate::{atomic, text};
 
 const FORMAT: u32 = 1;
 
+/// The content of `decisions/DB.json`.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Decisions {
@@ -22,17 +23,17 @@ pub struct Decisions {
     pub pins: BTreeSet<Pin>,
     /// Full names. Their files stay, for the programs that are still running from them.
     pub withdrawn: BTreeSet<String>,
-    /// The paths of builds whose name was packed again. Times cannot tell: builds can share one.
+    /// The paths of builds whose name was packed again. Two builds can have the same creation time.
     pub replaced: BTreeSet<String>,
 }
 
 impl Decisions {
     pub fn load(repository: &Repository) -> Result<Self> {
-        let path = file_of(repository);
+        let path = file_path(repository);
         let read = || -> Result<Self> {
             let bytes = match fs::read(&path) {
                 Err(error) if error.kind() == ErrorKind::NotFound => {
-                    return Ok(Self::inherited(repository));
+                    return Self::from_current_release(repository);
                 }
                 bytes => bytes?,
             };
@@ -47,22 +48,26 @@ impl Decisions {
         read().with_context(|| format!("cannot read {}", path.display()))
     }
 
-    /// A repository that other tools made, or a mirror, has its pins only in its databases.
-    fn inherited(repository: &Repository) -> Self {
-        Self {
-            pins: Platform::all()
-                .flat_map(|platform| repository.published(platform).pins)
-                .collect(),
-            ..Self::default()
+    /// For a repository without the file: a mirror, or one that other tools made.
+    fn from_current_release(repository: &Repository) -> Result<Self> {
+        let mut decisions = Self::default();
+        for platform in Platform::all() {
+            decisions
+                .pins
+                .extend(repository.current_listing(platform)?.pins);
         }
+        Ok(decisions)
     }
 
-    pub fn is_saved(repository: &Repository) -> bool {
-        file_of(repository).exists()
+    /// Whether the repository has the file.
+    pub fn is_saved(repository: &Repository) -> Result<bool> {
+        let path = file_path(repository);
+        path.try_exists()
+            .with_context(|| format!("cannot read {}", path.display()))
     }
 
-    pub fn save(&mut self, repository: &Repository, _: &Turn) -> Result<()> {
-        let path = file_of(repository);
+    pub fn save(&mut self, repository: &Repository, _: &RepositoryLock) -> Result<()> {
+        let path = file_path(repository);
         self.format = FORMAT;
         create_directory(&repository.root.join(DIRECTORY))?;
         atomic::write(
@@ -73,7 +78,7 @@ impl Decisions {
     }
 
     /// The names that the next release will have.
-    fn offered<'a>(&'a self, builds: &'a Builds) -> impl Iterator<Item = FullName> + 'a {
+    fn names_to_publish<'a>(&'a self, builds: &'a Builds) -> impl Iterator<Item = FullName> + 'a {
         let names = builds.keys().filter(|&name| !self.withdrawn.contains(name));
         names.filter_map(|name| name.parse().ok())
     }
@@ -81,7 +86,7 @@ impl Decisions {
 
 const DIRECTORY: &str = "decisions";
 
-fn file_of(repository: &Repository) -> PathBuf {
+fn file_path(repository: &Repository) -> PathBuf {
     repository
         .root
         .join(DIRECTORY)
@@ -98,11 +103,15 @@ pub fn pin_matches(pin: &Pin, name: &FullName) -> bool {
         .is_some_and(|rest| rest.starts_with('.'))
 }
 
-fn change<T>(repository: &Repository, edit: impl FnOnce(&mut Decisions) -> Result<T>) -> Result<T> {
-    let turn = repository.take_turn()?;
+/// Loads, edits and saves the decisions under the repository's lock.
+fn edit_decisions<T>(
+    repository: &Repository,
+    edit: impl FnOnce(&mut Decisions) -> Result<T>,
+) -> Result<T> {
+    let lock = repository.lock()?;
     let mut decisions = Decisions::load(repository)?;
     let result = edit(&mut decisions)?;
-    decisions.save(repository, &turn)?;
+    decisions.save(repository, &lock)?;
     Ok(result)
 }
 
@@ -126,17 +135,17 @@ pub fn pin(repository: &Repository, pin: Pin) -> Result<FullName> {
         prefix.contains('.'),
         "\"{prefix}\" cannot be pinned: a name has at least two sections, such as libs.zlib"
     );
-    change(repository, |decisions| {
+    edit_decisions(repository, |decisions| {
         let builds = repository.builds()?;
         let mut names: Vec<_> = decisions
-            .offered(&builds)
+            .names_to_publish(&builds)
             .filter(|name| name.has_prefix(prefix))
             .collect();
         names.sort();
         let Some(newest) = names.iter().rfind(|name| pin_matches(&pin, name)) else {
             bail!(
                 "the pin matches nothing: no package starts with {prefix}.{version}.{}",
-                hint(&names)
+                list_newest(&names)
             );
         };
         decisions
@@ -147,12 +156,13 @@ pub fn pin(repository: &Repository, pin: Pin) -> Result<FullName> {
     })
 }
 
+/// Removes the channel's pin of that prefix, and returns it.
 pub fn unpin(repository: &Repository, channel: &str, prefix: &str) -> Result<Pin> {
-    change(repository, |decisions| {
-        let is_meant = |pin: &Pin| pin.channel == channel && pin.prefix == prefix;
-        let removed = decisions.pins.extract_if(.., is_meant).last();
+    edit_decisions(repository, |decisions| {
+        let is_named = |pin: &Pin| pin.channel == channel && pin.prefix == prefix;
+        let removed = decisions.pins.extract_if(.., is_named).last();
         removed.with_context(|| {
-            let file = file_of(repository);
+            let file = file_path(repository);
             format!(
                 "the channel \"{channel}\" does not pin {prefix}; {} lists the pins",
                 file.display()
@@ -161,20 +171,21 @@ pub fn unpin(repository: &Repository, channel: &str, prefix: &str) -> Result<Pin
     })
 }
 
+/// Leaves a package out of later releases. Returns its full name.
 pub fn withdraw(repository: &Repository, name: &str) -> Result<String> {
-    change(repository, |decisions| {
+    edit_decisions(repository, |decisions| {
         let builds = repository.builds()?;
         let full_name = with_platform(name);
         if !builds.contains_key(&full_name) {
             let mut names: Vec<_> = decisions
-                .offered(&builds)
+                .names_to_publish(&builds)
                 .filter(|full| full.has_prefix(name))
                 .collect();
             names.sort();
             bail!(
                 "{} has no package with the full name {full_name}{}",
                 repository.root.display(),
-                hint(&names)
+                list_newest(&names)
             );
         }
         decisions.withdrawn.insert(full_name.clone());
@@ -182,19 +193,20 @@ pub fn withdraw(repository: &Repository, name: &str) -> Result<String> {
     })
 }
 
-/// Takes back a withdrawal.
+/// Undoes a withdrawal. Returns the package's full name.
 pub fn restore(repository: &Repository, name: &str) -> Result<String> {
-    change(repository, |decisions| {
+    edit_decisions(repository, |decisions| {
         let name = with_platform(name);
         decisions.withdrawn.take(&name).with_context(|| {
             format!(
                 "{name} is not withdrawn; {} lists what is",
-                file_of(repository).display()
+                file_path(repository).display()
             )
         })
     })
 }
 
+/// Adds this machine's platform to a name that has none.
 fn with_platform(name: &str) -> String {
     match Platform::split_suffix(name) {
         Some(_) => name.to_owned(),
@@ -203,7 +215,7 @@ fn with_platform(name: &str) -> String {
 }
 
 /// The newest few of some sorted names, as lines under an error.
-fn hint(names: &[FullName]) -> String {
+fn list_newest(names: &[FullName]) -> String {
     names
         .iter()
         .rev()

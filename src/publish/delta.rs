@@ -1,13 +1,13 @@
-//! Which earlier releases can reach a new one by additions alone, and by which.
+//! Deltas: the packages that a client with an earlier release must add to have the new one.
 
 use std::collections::HashSet;
 
-use super::repository::Listed;
+use super::repository::Listing;
 use crate::format::apdb::Record;
 
 /// The packages that `new` adds to `old`. `None` if anything of `old` is gone: a delta is merged
 /// into a client's catalog, which would keep a withdrawn package, an old build or a dropped pin.
-pub fn additions<'a>(old: &Listed, new: &'a Listed) -> Option<Vec<&'a Record>> {
+pub fn additions<'a>(old: &Listing, new: &'a Listing) -> Option<Vec<&'a Record>> {
     let pinned: HashSet<_> = new
         .pins
         .iter()

@@ -10,7 +10,7 @@ use anyhow::{Context, Result, bail};
 use crate::text;
 use crate::trust::{PrivateKey, PublicKey};
 
-/// Holds a private key's text, for machines where secrets are not files.
+/// The environment variable that can hold a private key, as CI systems pass secrets.
 pub const VARIABLE: &str = "APKG_SIGNING_KEY";
 const MAX_KEY_FILE: u64 = 64 << 10;
 
@@ -24,6 +24,7 @@ pub fn generate(path: &Path) -> Result<(PublicKey, PathBuf)> {
     Ok((key.public(), public_path))
 }
 
+/// Writes one line to a file that must not exist yet.
 fn create(path: &Path, mode: u32, line: &str) -> Result<()> {
     let mut options = File::options();
     let mut file = match options.write(true).create_new(true).mode(mode).open(path) {
@@ -38,6 +39,7 @@ fn create(path: &Path, mode: u32, line: &str) -> Result<()> {
         .with_context(|| format!("cannot write {}", path.display()))
 }
 
+/// Reads the key that `--sign` names.
 pub fn from_file(path: &Path) -> Result<PrivateKey> {
     if path.to_string_lossy().parse::<PrivateKey>().is_ok() {
         bail!("--sign takes a file's name, not the key itself; {VARIABLE} can hold the key");
@@ -54,6 +56,7 @@ pub fn from_file(path: &Path) -> Result<PrivateKey> {
     read().with_context(|| format!("signing key {}", path.display()))
 }
 
+/// `None` if [`VARIABLE`] is unset or empty.
 pub fn from_environment() -> Result<Option<PrivateKey>> {
     let value = std::env::var_os(VARIABLE).filter(|value| !value.is_empty());
     value
@@ -61,6 +64,7 @@ pub fn from_environment() -> Result<Option<PrivateKey>> {
         .transpose()
 }
 
+/// Ignores comment lines, line breaks and surrounding spaces.
 fn parse(bytes: &[u8]) -> Result<PrivateKey> {
     let text = text::decode(bytes)?;
     let lines = text

@@ -6,7 +6,6 @@ pub mod keys;
 pub mod mirror;
 pub mod pack;
 mod package_file;
-mod parallel;
 mod release;
 mod repository;
 mod selection;

@@ -1,4 +1,4 @@
-//! An APKG on the local disk: sealing an image into one, and reading and checking one.
+//! An APKG on the local disk: writing one from an image, and reading and checking one.
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
@@ -19,9 +19,10 @@ use crate::name::FullName;
 use crate::trust::{Digest, Keyring, PrivateKey};
 
 /// Blocks are hashed in reads of about this size.
-const CHUNK: usize = 1 << 20;
+const HASH_READ_LEN: usize = 1 << 20;
 const SUPERBLOCK_LEN: u64 = 96;
 
+/// An open package file whose header has been parsed, but not verified.
 pub struct PackageFile {
     file: File,
     pub header: Header,
@@ -35,11 +36,12 @@ impl PackageFile {
         Ok(Self { file, header })
     }
 
+    /// The JSON metadata, not verified.
     pub fn metadata(&self) -> Result<Vec<u8>> {
         read(&self.file, self.header.metadata.range())
     }
 
-    /// Its blocks are not checked as they are read.
+    /// The SquashFS image. Its blocks are not verified as they are read.
     pub fn image(&self) -> Result<Image> {
         image_at(&self.file, self.header.data_offset.into())
     }
@@ -91,7 +93,7 @@ impl PackageFile {
 /// The image that runs from `start` to the end of a file.
 pub fn image_at(file: &File, start: u64) -> Result<Image> {
     let len = file.metadata()?.len().saturating_sub(start);
-    let data = Data {
+    let data = FileTail {
         file: file.try_clone()?,
         start,
     };
@@ -104,7 +106,7 @@ pub fn image_at(file: &File, start: u64) -> Result<Image> {
 
 /// The hash table for a range of a file.
 fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Vec<u8>> {
-    let step = CHUNK.next_multiple_of(block_size as usize);
+    let step = HASH_READ_LEN.next_multiple_of(block_size as usize);
     let mut buffer = Vec::new();
     let mut table = Vec::new();
     for start in range.clone().step_by(step) {
@@ -119,14 +121,16 @@ fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Vec<u8
     Ok(table)
 }
 
-/// Writes a package around `image`, and returns its id. `describe` gives the metadata for a hash
-/// table, at a length that does not depend on the hashes: the image is copied while it is hashed.
-pub fn seal(
+/// Writes a signed package that holds `image`, and returns its id.
+///
+/// `metadata_for` gives the metadata for a hash table. Its length must not depend on the hashes,
+/// because the image is copied to its final offset while it is still being hashed.
+pub fn write_signed(
     out: &File,
     image: &File,
     created: Timestamp,
     key: &PrivateKey,
-    mut describe: impl FnMut(&[u8]) -> Result<Vec<u8>>,
+    mut metadata_for: impl FnMut(&[u8]) -> Result<Vec<u8>>,
 ) -> Result<Digest> {
     const TOO_LARGE: &str = "the image is over the limit of 256 GiB; split the package";
 
@@ -135,7 +139,7 @@ pub fn seal(
     let table_len = len.div_ceil(block_size.into()) * size_of::<Digest>() as u64;
     ensure!(table_len <= MAX_TABLE as u64, TOO_LARGE);
     let mut lay_out = |table: &[u8]| -> Result<_> {
-        let metadata = describe(table)?;
+        let metadata = metadata_for(table)?;
         let header = Header::new(created, &metadata, table, block_size).context(TOO_LARGE)?;
         Ok((header, metadata))
     };
@@ -159,7 +163,7 @@ pub fn seal(
     Ok(Digest::of(&header))
 }
 
-/// Syncing here keeps the wait for the disk out of the repository's lock.
+/// Syncs here, so that the wait for the disk does not happen while the repository is locked.
 fn copy_durably(mut image: &File, mut out: &File, start: u64) -> io::Result<u64> {
     image.rewind()?;
     out.seek(SeekFrom::Start(start))?;
@@ -168,7 +172,7 @@ fn copy_durably(mut image: &File, mut out: &File, start: u64) -> io::Result<u64>
     Ok(len)
 }
 
-/// A header's limits bound the range's length.
+/// `range` must come from a parsed header, whose limits bound the allocation.
 fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
     ensure!(range.end <= file.metadata()?.len(), "it is cut short");
     let mut bytes = vec![0; (range.end - range.start) as usize];
@@ -176,12 +180,13 @@ fn read(file: &File, range: Range<u64>) -> Result<Vec<u8>> {
     Ok(bytes)
 }
 
-struct Data {
+/// The part of a file from `start` on.
+struct FileTail {
     file: File,
     start: u64,
 }
 
-impl Source for Data {
+impl Source for FileTail {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
         self.file
             .read_exact_at(buffer, self.start.saturating_add(offset))

@@ -8,7 +8,7 @@ use jiff::{SignedDuration, Timestamp, civil, tz::TimeZone};
 use serde::Serialize;
 
 use super::decisions::{Decisions, pin_matches};
-use super::repository::{Listed, Repository, create_directory};
+use super::repository::{Listing, Repository, create_directory, is_directory};
 use super::{delta, selection};
 use crate::atomic::Draft;
 use crate::format::apdb::{self, Pin, Record};
@@ -17,8 +17,9 @@ use crate::name::{FullName, Platform, collation_key};
 use crate::trust::{Digest, Keyring, PrivateKey, PublicKey};
 
 /// How many earlier versions get a delta.
-const DELTAS: usize = 10;
+const MAX_DELTAS: usize = 10;
 
+/// What `publish` reports.
 #[derive(Serialize)]
 pub struct Published {
     pub version: String,
@@ -28,64 +29,67 @@ pub struct Published {
     pub package_keys: Vec<PublicKey>,
 }
 
+/// How one platform's release differs from the last.
 #[derive(Serialize)]
 pub struct Changes {
     pub platform: Platform,
     pub packages: usize,
     pub added: Vec<FullName>,
     pub removed: Vec<FullName>,
-    /// The versions from which a delta leads here.
+    /// The earlier versions that have a delta to this one.
     pub deltas: Vec<String>,
 }
 
-/// With no `package_keys`, a package counts whoever signed it.
+/// Writes a new release for every platform. If `package_keys` is empty, any signer is accepted.
 pub fn publish(
     repository: &Repository,
     key: &PrivateKey,
     package_keys: &Keyring,
 ) -> Result<Published> {
-    let turn = repository.take_turn()?;
+    let lock = repository.lock()?;
     let mut decisions = Decisions::load(repository)?;
-    let existing = Platform::all().filter(|&platform| repository.releases(platform).is_dir());
-    let before: BTreeMap<_, _> = existing
-        .map(|platform| (platform, repository.published(platform)))
-        .collect();
+    let mut before = BTreeMap::new();
+    for platform in Platform::all() {
+        if is_directory(&repository.releases_dir(platform))? {
+            before.insert(platform, repository.current_listing(platform)?);
+        }
+    }
     let records = selection::select(repository, &decisions, &before, package_keys)?;
     let package_keys = signers(&records)?;
-    let after = arrange(records, &decisions, before.keys().copied());
+    let after = group_by_platform(records, &decisions, before.keys().copied());
     ensure!(
         !after.is_empty(),
         "{} has no package to publish; add one with `apkg pack`",
         repository.root.display()
     );
-    if !Decisions::is_saved(repository) {
-        decisions.save(repository, &turn)?;
+    if !Decisions::is_saved(repository)? {
+        decisions.save(repository, &lock)?;
     }
 
     let created = next_time(repository, after.keys().copied())?;
     let version = apdb::version_at(created);
     let (mut tokens, mut platforms) = (Vec::new(), Vec::new());
-    for (&platform, listed) in &after {
+    for (&platform, listing) in &after {
         let release = Release {
             repository,
             platform,
             created,
-            listed,
+            listing,
             key,
         };
         let token = release.write()?;
         let old = before.get(&platform).map_or(&[][..], |old| &old.records);
         platforms.push(Changes {
             platform,
-            packages: listed.records.len(),
-            added: only_in(&listed.records, old),
-            removed: only_in(old, &listed.records),
+            packages: listing.records.len(),
+            added: only_in(&listing.records, old),
+            removed: only_in(old, &listing.records),
             deltas: token.deltas.keys().cloned().collect(),
         });
         tokens.push((platform, token::sign(&token, key)?));
     }
     for (platform, token) in tokens {
-        repository.announce(platform, &version, token.as_bytes(), &turn)?;
+        repository.make_current(platform, &version, token.as_bytes(), &lock)?;
     }
     Ok(Published {
         version,
@@ -95,14 +99,14 @@ pub fn publish(
     })
 }
 
-/// Sorts packages and pins into platforms. One that was published before stays, even if empty.
-fn arrange(
+/// Sorts packages and pins into platforms. A platform that was published before stays, even if empty.
+fn group_by_platform(
     mut records: Vec<Record>,
     decisions: &Decisions,
     existing: impl Iterator<Item = Platform>,
-) -> BTreeMap<Platform, Listed> {
+) -> BTreeMap<Platform, Listing> {
     let mut platforms: BTreeMap<_, _> = existing
-        .map(|platform| (platform, Listed::default()))
+        .map(|platform| (platform, Listing::default()))
         .collect();
     records.sort_by_cached_key(|record| collation_key(record.name.as_str()));
     for record in records {
@@ -114,13 +118,13 @@ fn arrange(
     }
     for pin in &decisions.pins {
         let mut used = false;
-        for listed in platforms.values_mut() {
-            if listed
+        for listing in platforms.values_mut() {
+            if listing
                 .records
                 .iter()
                 .any(|record| pin_matches(pin, &record.name))
             {
-                listed.pins.push(pin.clone());
+                listing.pins.push(pin.clone());
                 used = true;
             }
         }
@@ -138,26 +142,27 @@ fn arrange(
     platforms
 }
 
-/// Now, or a second after the newest version there is, since clients refuse to go back.
+/// Now, or a second after the newest version there is, since clients refuse an older version.
 fn next_time(
     repository: &Repository,
     platforms: impl Iterator<Item = Platform>,
 ) -> Result<Timestamp> {
     let mut next = Timestamp::now();
     for platform in platforms {
-        let announced = repository
+        // `current_listing` has already reported a token that cannot be read.
+        let current = repository
             .token(platform)
             .ok()
             .flatten()
             .map(|token| token.version);
-        if let Some(last) = repository.versions(platform)?.pop().max(announced) {
+        if let Some(last) = repository.versions(platform)?.pop().max(current) {
             let time = civil::DateTime::strptime("%Y%m%d%H%M%S", &last)
                 .and_then(|time| TimeZone::UTC.to_timestamp(time))
                 .and_then(|time| time.checked_add(SignedDuration::from_secs(1)))
                 .with_context(|| {
                     format!(
                         "no version can follow {last} in {}",
-                        repository.releases(platform).display()
+                        repository.releases_dir(platform).display()
                     )
                 })?;
             next = next.max(time);
@@ -166,6 +171,7 @@ fn next_time(
     Ok(next)
 }
 
+/// The keys that signed these packages, sorted, each once.
 fn signers(records: &[Record]) -> Result<Vec<PublicKey>> {
     let keys = records
         .iter()
@@ -176,6 +182,7 @@ fn signers(records: &[Record]) -> Result<Vec<PublicKey>> {
     Ok(keys)
 }
 
+/// The names of the packages that are in `records` and not in `others`.
 fn only_in(records: &[Record], others: &[Record]) -> Vec<FullName> {
     let others: HashSet<_> = others.iter().map(|record| record.id).collect();
     let only = records.iter().filter(|record| !others.contains(&record.id));
@@ -187,24 +194,25 @@ struct Release<'a> {
     repository: &'a Repository,
     platform: Platform,
     created: Timestamp,
-    listed: &'a Listed,
+    listing: &'a Listing,
     key: &'a PrivateKey,
 }
 
 impl Release<'_> {
-    /// Writes all but the token, which is returned.
+    /// Writes the database file and the deltas. Returns the token that names them, not yet signed.
     fn write(&self) -> Result<Token> {
-        create_directory(&self.repository.releases(self.platform))?;
+        create_directory(&self.repository.releases_dir(self.platform))?;
         let version = apdb::version_at(self.created);
         let earlier = self.repository.versions(self.platform)?;
-        let sha256 = self.write_file(&version, &self.listed.records)?;
+        let sha256 = self.write_file(&version, &self.listing.records)?;
         let mut deltas = BTreeMap::new();
-        for old in earlier.into_iter().rev().take(DELTAS) {
-            let listed = self.repository.listed(self.platform, &old);
-            let listed = listed.inspect_err(|error| log::warn!("writing no delta from {error:#}"));
-            if let Some(added) = listed
+        for old in earlier.into_iter().rev().take(MAX_DELTAS) {
+            let listing = self.repository.listing(self.platform, &old);
+            let listing =
+                listing.inspect_err(|error| log::warn!("writing no delta from {error:#}"));
+            if let Some(added) = listing
                 .ok()
-                .and_then(|old| delta::additions(&old, self.listed))
+                .and_then(|old| delta::additions(&old, self.listing))
             {
                 let hash = self.write_file(&format!("{old}-{version}"), added)?;
                 deltas.insert(old, hash);
@@ -219,6 +227,8 @@ impl Release<'_> {
         })
     }
 
+    /// Writes `STEM.bin`, and returns its hash.
+    ///
     /// A delta has all the pins too: they are few, and a changed one must replace the client's.
     fn write_file<'r>(
         &self,
@@ -227,7 +237,7 @@ impl Release<'_> {
     ) -> Result<Digest> {
         let path = self
             .repository
-            .releases(self.platform)
+            .releases_dir(self.platform)
             .join(format!("{stem}.bin"));
         let write = || -> io::Result<Digest> {
             let draft = Draft::beside(&path)?;
@@ -236,7 +246,7 @@ impl Release<'_> {
             records
                 .into_iter()
                 .try_for_each(|record| writer.package(record))?;
-            self.listed
+            self.listing
                 .pins
                 .iter()
                 .try_for_each(|pin| writer.pin(pin))?;

@@ -1,14 +1,13 @@
 //! Which package files a release lists. Only those that the last release did not have are read.
 
 use std::collections::{BTreeMap, HashMap, HashSet};
-use std::thread;
 
 use anyhow::{Result, anyhow, ensure};
+use rayon::prelude::*;
 
 use super::decisions::Decisions;
 use super::package_file::PackageFile;
-use super::parallel;
-use super::repository::{Listed, Repository, package_path};
+use super::repository::{Listing, Repository, package_path};
 use crate::format::apdb::{MAX_FIELD, Record};
 use crate::format::signature;
 use crate::name::Platform;
@@ -19,16 +18,16 @@ use crate::trust::{Keyring, PublicKey};
 pub fn select(
     repository: &Repository,
     decisions: &Decisions,
-    published: &BTreeMap<Platform, Listed>,
+    published: &BTreeMap<Platform, Listing>,
     allowed: &Keyring,
 ) -> Result<Vec<Record>> {
-    let published = published.values().flat_map(|listed| &listed.records);
+    let published = published.values().flat_map(|listing| &listing.records);
     let mut known: HashMap<_, _> = published
         .map(|record| (record.path.as_str(), record))
         .collect();
     let (mut records, mut new) = (Vec::new(), Vec::new());
     for (name, paths) in repository.builds()? {
-        let listed: Vec<_> = paths
+        let listing: Vec<_> = paths
             .iter()
             .filter_map(|path| known.remove(path.as_str()))
             .collect();
@@ -38,13 +37,14 @@ pub fn select(
         let Some(path) = current_build(repository, decisions, paths)? else {
             continue;
         };
+        // If the size cannot be read, the file counts as new, and checking it reports why.
         let size = repository
-            .packages()
+            .packages_dir()
             .join(&path)
             .metadata()
             .map(|file| file.len())
             .ok();
-        match listed
+        match listing
             .into_iter()
             .find(|record| record.path == path && Some(record.size) == size)
         {
@@ -52,10 +52,15 @@ pub fn select(
             None => new.push(path),
         }
     }
-    let workers = thread::available_parallelism().map_or(1, usize::from);
-    records.extend(parallel::map(&new, workers, |path| {
-        check(repository, path, allowed).map_err(|error| refusal(repository, path, error))
-    })?);
+    let check_new = |path: &String| {
+        check(repository, path, allowed).map_err(|error| bad_package(repository, path, error))
+    };
+    records.extend(
+        new.par_iter()
+            .with_max_len(1)
+            .map(check_new)
+            .collect::<Result<Vec<_>>>()?,
+    );
 
     let names: HashSet<_> = records.iter().map(|record| &record.name).collect();
     for Record { name, .. } in known.into_values() {
@@ -66,7 +71,7 @@ pub fn select(
     Ok(records)
 }
 
-/// The build that `pack` made last; among files that came by other ways, the one created last.
+/// The build that `pack` made last. If several were copied in, the one with the latest creation time.
 fn current_build(
     repository: &Repository,
     decisions: &Decisions,
@@ -80,9 +85,9 @@ fn current_build(
     }
     let mut dated = Vec::new();
     for path in paths {
-        let file = PackageFile::open(&repository.packages().join(&path));
+        let file = PackageFile::open(&repository.packages_dir().join(&path));
         dated.push((
-            file.map_err(|error| refusal(repository, &path, error))?
+            file.map_err(|error| bad_package(repository, &path, error))?
                 .header
                 .created,
             path,
@@ -91,10 +96,11 @@ fn current_build(
     Ok(dated.into_iter().max().map(|(_, path)| path))
 }
 
+/// Verifies a new package file, its path and its signer.
 fn check(repository: &Repository, path: &str, allowed: &Keyring) -> Result<Record> {
-    let record = PackageFile::open(&repository.packages().join(path))?.check(path)?;
-    let place = package_path(&record.name, &record.id);
-    ensure!(path == place, "it belongs at {place}");
+    let record = PackageFile::open(&repository.packages_dir().join(path))?.check(path)?;
+    let expected = package_path(&record.name, &record.id);
+    ensure!(path == expected, "it belongs at {expected}");
     ensure!(
         path.len() <= MAX_FIELD,
         "its path is over the limit of {MAX_FIELD} bytes"
@@ -108,13 +114,15 @@ fn check(repository: &Repository, path: &str, allowed: &Keyring) -> Result<Recor
     Ok(record)
 }
 
+/// The key that signed a package.
 pub fn signer(record: &Record) -> Result<PublicKey> {
     Ok(signature::parse(&record.signature)?.key)
 }
 
-fn refusal(repository: &Repository, path: &str, error: anyhow::Error) -> anyhow::Error {
+/// The error for a package file that stops the release.
+fn bad_package(repository: &Repository, path: &str, error: anyhow::Error) -> anyhow::Error {
     anyhow!(
         "{}: {error:#}\n  nothing was published; remove that file or pack it again",
-        repository.packages().join(path).display()
+        repository.packages_dir().join(path).display()
     )
 }

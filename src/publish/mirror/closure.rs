@@ -9,7 +9,7 @@ use crate::format::ldso;
 use crate::format::metadata::Metadata;
 use crate::name::{Platform, collation_key};
 use crate::publish::decisions::pin_matches;
-use crate::publish::repository::Listed;
+use crate::publish::repository::Listing;
 use crate::references::{Need, PackagePath};
 
 /// All that the origin offers.
@@ -33,8 +33,8 @@ struct Providers<'a> {
 }
 
 impl<'a> Offer<'a> {
-    pub fn new(database: &'a str, listed: &'a BTreeMap<Platform, Listed>) -> Self {
-        let shelf = |listed: &'a Listed| Shelf {
+    pub fn new(database: &'a str, listed: &'a BTreeMap<Platform, Listing>) -> Self {
+        let shelf = |listed: &'a Listing| Shelf {
             records: listed
                 .records
                 .iter()

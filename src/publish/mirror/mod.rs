@@ -8,11 +8,11 @@ use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, ensure};
+use rayon::prelude::*;
 use serde::Serialize;
 
 use self::closure::Offer;
 use super::package_file::PackageFile;
-use super::parallel;
 use super::repository::{Repository, create_directory};
 use crate::format::apdb::Record;
 use crate::name::Platform;
@@ -47,7 +47,7 @@ impl Mirror<'_> {
     /// No `platforms` means all that the origin has, and no `prefixes` all of their packages.
     pub fn run(&self, platforms: &[Platform], prefixes: &[String]) -> Result<Mirrored> {
         create_directory(&self.copy.root)?;
-        let turn = self.copy.take_turn()?;
+        let lock = self.copy.lock()?;
         let tokens = self.fetch_tokens(platforms)?;
         let mut listed = BTreeMap::new();
         for release in &tokens {
@@ -69,6 +69,9 @@ impl Mirror<'_> {
         }
         let (mut taken, mut fetched) = (HashSet::new(), 0);
         let (arrived, mut expected) = (AtomicU64::new(0), 0u64);
+        let threads = rayon::ThreadPoolBuilder::new()
+            .num_threads(CONNECTIONS)
+            .build()?;
         while !round.is_empty() {
             round.retain(|record| taken.insert(&record.path));
             let missing = self.missing(&round)?;
@@ -82,9 +85,11 @@ impl Mirror<'_> {
                     expected,
                 )
             };
-            parallel::map(&missing, CONNECTIONS, |record| {
-                self.fetch(record, &report)
-                    .with_context(|| record.name.to_string())
+            threads.install(|| {
+                missing.par_iter().with_max_len(1).try_for_each(|record| {
+                    self.fetch(record, &report)
+                        .with_context(|| record.name.to_string())
+                })
             })?;
             if prefixes.is_empty() {
                 break;
@@ -96,7 +101,7 @@ impl Mirror<'_> {
         for releases::FetchedToken { token, bytes } in tokens {
             self.copy_deltas(&token);
             self.copy
-                .announce(token.platform, &token.version, &bytes, &turn)?;
+                .make_current(token.platform, &token.version, &bytes, &lock)?;
             versions.insert(token.platform, token.version);
         }
         Ok(Mirrored {

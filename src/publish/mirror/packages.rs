@@ -24,7 +24,7 @@ impl Mirror<'_> {
             "the path {path:?} of {} would leave the repository; tell its publisher",
             record.name
         );
-        Ok(self.copy.packages().join(path))
+        Ok(self.copy.packages_dir().join(path))
     }
 
     /// The records whose files have to be fetched.
@@ -40,7 +40,7 @@ impl Mirror<'_> {
             let target = self.path_in_copy(record)?;
             let token = self
                 .copy
-                .releases(record.name.platform())
+                .releases_dir(record.name.platform())
                 .join("LATEST.jwt");
             let token_written = token.metadata().and_then(|token| token.modified()).ok();
             let is_held = target.metadata().is_ok_and(|held| {

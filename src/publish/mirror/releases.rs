@@ -13,7 +13,7 @@ use crate::catalog::read_token;
 use crate::format::apdb;
 use crate::format::token::{self, Token};
 use crate::name::Platform;
-use crate::publish::repository::{Listed, create_directory};
+use crate::publish::repository::{Listing, create_directory};
 use crate::remote::Fault;
 use crate::trust::Digest;
 
@@ -84,7 +84,7 @@ impl Mirror<'_> {
     }
 
     /// Copies the database that `token` names, and returns its content.
-    pub(super) fn copy_database(&self, token: &Token) -> Result<Listed> {
+    pub(super) fn copy_database(&self, token: &Token) -> Result<Listing> {
         self.copy_database_file(token, &token.version, token.sha256)
     }
 
@@ -105,7 +105,7 @@ impl Mirror<'_> {
         token: &Token,
         stem: &str,
         hash: Option<Digest>,
-    ) -> Result<Listed> {
+    ) -> Result<Listing> {
         let path = format!("{}/{stem}.bin", self.copy.releases_path(token.platform));
         let target = self.copy.root.join(&path);
         let held = File::open(&target).ok();
@@ -141,7 +141,7 @@ impl Mirror<'_> {
         mut file: &File,
         token: &Token,
         hash: Option<Digest>,
-    ) -> Result<Listed> {
+    ) -> Result<Listing> {
         file.rewind()?;
         if let Some(hash) = hash {
             ensure!(
@@ -149,7 +149,7 @@ impl Mirror<'_> {
                 "it does not match the hash in LATEST.jwt: it was altered or cut short"
             );
         }
-        let (header, listed) = Listed::read(file, self.database_keys)?;
+        let (header, listed) = Listing::read(file, self.database_keys)?;
         ensure!(
             (&header.name, header.platform, &header.version)
                 == (&token.name, token.platform, &token.version),

@@ -11,7 +11,7 @@ use anyhow::{Result, bail, ensure};
 
 use super::libraries::CACHE_FILE;
 use super::scratch::Scratch;
-use super::{Profile, Recipe};
+use super::{PackOptions, Profile, Tree};
 use crate::publish::keys;
 
 pub const COMPRESSORS: [&str; 7] = ["gzip", "zstd", "xz", "lz4", "lzo", "lzma", "none"];
@@ -19,26 +19,23 @@ pub const COMPRESSORS: [&str; 7] = ["gzip", "zstd", "xz", "lz4", "lzo", "lzma", 
 /// For its queues. By itself it takes a quarter of the machine's memory, and is no faster for it.
 const MEMORY: &str = "64M";
 
-pub struct Tree {
-    /// An absolute path.
-    pub root: PathBuf,
-    /// It came from a tarball, so its owners and extended attributes are only this machine's.
-    pub unpacked: bool,
-    /// To be added to the image, without touching the source.
-    pub ld_so_cache: Option<Vec<u8>>,
-}
-
-pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
+/// Writes an image of `tree` in `scratch`, with `ld_so_cache` added to it as a file.
+pub fn build(
+    tree: &Tree,
+    ld_so_cache: Option<&[u8]>,
+    options: &PackOptions,
+    scratch: &Scratch,
+) -> Result<File> {
     let image = scratch.path().join("image");
     let mut command = Command::new("mksquashfs");
-    match &tree.ld_so_cache {
-        None => _ = command.arg(&tree.root).arg(&image),
+    match ld_so_cache {
+        None => _ = command.arg(tree.root()).arg(&image),
         Some(cache) => {
-            let status = tree.root.metadata()?;
-            let extra = stage_cache(cache, &status, scratch)?;
+            let status = tree.root().metadata()?;
+            let extra = write_cache_file(cache, &status, scratch)?;
             // Given several sources, it makes a new root for them. A pseudo file would be simpler,
             // but cannot be read together with `-sort`.
-            let entries = fs::read_dir(&tree.root)?.map(|entry| Ok(entry?.path()));
+            let entries = fs::read_dir(tree.root())?.map(|entry| Ok(entry?.path()));
             let mut sources = entries.collect::<Result<Vec<_>>>()?;
             sources.sort();
             command.args(sources).arg(extra).arg(&image);
@@ -60,23 +57,23 @@ pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
         "-no-progress",
         "-quiet",
     ]);
-    match recipe.compressor.as_deref().unwrap_or("gzip") {
+    match options.compressor.as_deref().unwrap_or("gzip") {
         "none" => command.args(["-noI", "-noD", "-noF", "-noX"]),
         name => command.args(["-comp", name]),
     };
-    // The packer's own user id means nothing on other machines. Owners that root has set are meant.
-    if tree.unpacked || !rustix::process::geteuid().is_root() {
+    // A user's id means nothing on other machines. Only root can have chosen owners on purpose.
+    if tree.is_from_archive() || !rustix::process::geteuid().is_root() {
         command.arg("-all-root");
     }
-    if tree.unpacked {
+    if tree.is_from_archive() {
         command.arg("-no-xattrs");
     }
-    let order = sort_file(&tree.root, &recipe.profile);
+    let order = sort_file(tree.root(), &options.profile);
     if !order.is_empty() {
         fs::write(scratch.path().join("order"), order)?;
         command.args(["-sort", "order"]);
     }
-    match recipe.epoch {
+    match options.epoch {
         Some(seconds) => command.env("SOURCE_DATE_EPOCH", seconds.to_string()),
         None => command.env_remove("SOURCE_DATE_EPOCH"),
     };
@@ -92,8 +89,8 @@ pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
         }
         output => output?,
     };
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    let lines = complaint
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    let lines = stderr
         .lines()
         .map(str::trim)
         .filter(|line| !line.is_empty());
@@ -112,7 +109,7 @@ pub fn build(tree: &Tree, recipe: &Recipe, scratch: &Scratch) -> Result<File> {
     Ok(File::open(image)?)
 }
 
-fn stage_cache(cache: &[u8], root: &Metadata, scratch: &Scratch) -> Result<PathBuf> {
+fn write_cache_file(cache: &[u8], root: &Metadata, scratch: &Scratch) -> Result<PathBuf> {
     let path = scratch.path().join(CACHE_FILE);
     let mut file = File::create(&path)?;
     file.write_all(cache)?;

@@ -1,50 +1,43 @@
-//! `pack`: a directory, a tarball or an image becomes a signed package in its place in a repository.
+//! `pack`: turns a directory, an archive or an image into a signed package in a repository.
 
-mod describe;
 mod libraries;
+mod metadata;
 mod mksquashfs;
 mod naming;
-mod prefetch;
+mod options;
+mod profile;
 mod scratch;
 mod source;
 mod tarball;
+mod tree;
 mod warnings;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use jiff::Timestamp;
 use serde::Serialize;
 
-pub use describe::About;
+pub use metadata::About;
 pub use mksquashfs::COMPRESSORS;
 pub use naming::full_name;
-pub use prefetch::Profile;
-pub use source::holds;
+pub use options::{PackOptions, source_date_epoch};
+pub use profile::Profile;
+pub(super) use scratch::Scratch;
+pub use source::is_within;
+pub(super) use tree::Tree;
 
-use self::scratch::Scratch;
+use self::source::SourceKind;
 use super::decisions::Decisions;
 use super::package_file;
 use super::repository::{Repository, create_directory, package_path};
 use crate::atomic::Draft;
 use crate::name::FullName;
-use crate::references::Contents;
+use crate::references::{Contents, root_of};
 use crate::trust::{Digest, PrivateKey};
 
-/// What to pack, and how.
-pub struct Recipe {
-    pub source: PathBuf,
-    pub name: FullName,
-    pub about: About,
-    /// One of [`COMPRESSORS`]; the default is gzip.
-    pub compressor: Option<String>,
-    pub keep_top_folder: bool,
-    pub profile: Profile,
-    /// `SOURCE_DATE_EPOCH`: the package's creation time, and the latest that a file in it gets.
-    pub epoch: Option<u32>,
-}
-
+/// A package that has been added to a repository.
 #[derive(Serialize)]
 pub struct Packed {
     pub name: FullName,
@@ -53,65 +46,101 @@ pub struct Packed {
     pub size: u64,
 }
 
-pub fn pack(recipe: &Recipe, repository: &Repository, key: &PrivateKey) -> Result<Packed> {
-    let Recipe { source, name, .. } = recipe;
-    let cannot_pack = || format!("cannot pack {}", source.display());
-    let kind = source::Kind::of(source, &repository.root).with_context(cannot_pack)?;
-    let scratch = Scratch::new(&repository.packages())?;
-    let image =
-        source::image(kind, recipe, &repository.database, &scratch).with_context(cannot_pack)?;
-    let (draft, id) = wrap(&image, recipe, repository, key, &scratch).with_context(cannot_pack)?;
-    let size = draft.file().metadata()?.len();
-    let path = place(draft, name, &id, repository)?;
-    Ok(Packed {
-        name: name.clone(),
-        id,
-        path,
-        size,
-    })
+/// Packs a directory or a file, whose format is told by its content. The source is never changed.
+pub fn pack(
+    source: &Path,
+    options: &PackOptions,
+    repository: &Repository,
+    key: &PrivateKey,
+) -> Result<Packed> {
+    let pack = || {
+        let kind = SourceKind::of(source, &repository.root)?;
+        let scratch = Scratch::new(&repository.packages_dir())?;
+        let tree = match kind {
+            SourceKind::Image => {
+                ensure!(
+                    options.compressor.is_none(),
+                    "an image is packed as it is, so --compressor cannot apply; leave it out"
+                );
+                return pack_image(&File::open(source)?, options, repository, key, &scratch);
+            }
+            SourceKind::Directory => Tree::of_directory(source, &scratch)?,
+            SourceKind::Tarball(compression) => {
+                let directory = scratch.path().join("tree");
+                let root =
+                    tarball::unpack(source, compression, &directory, options.keep_top_folder)?;
+                Tree::of_unpacked(root, &scratch)
+            }
+        };
+        pack_tree(tree, options, repository, key)
+    };
+    pack().with_context(|| format!("cannot pack {}", source.display()))
 }
 
-/// Describes, hashes and signs an image. Returns the package's file and id.
-fn wrap(
+/// Applies the options that change files, builds the image, and adds the package.
+pub(super) fn pack_tree(
+    tree: Tree,
+    options: &PackOptions,
+    repository: &Repository,
+    key: &PrivateKey,
+) -> Result<Packed> {
+    let mounted_root = root_of(&repository.database, &options.name);
+    let ld_so_cache = libraries::for_directory(tree.root(), &mounted_root)?;
+    let image = mksquashfs::build(&tree, ld_so_cache.as_deref(), options, tree.scratch())?;
+    pack_image(&image, options, repository, key, tree.scratch())
+}
+
+/// Describes, hashes and signs an image, and adds the package to the repository.
+fn pack_image(
     file: &File,
-    recipe: &Recipe,
+    options: &PackOptions,
     repository: &Repository,
     key: &PrivateKey,
     scratch: &Scratch,
-) -> Result<(Draft, Digest)> {
+) -> Result<Packed> {
     let len = file.metadata()?.len();
     let image = package_file::image_at(file, 0)?;
-    let contents = Contents::new(&image, &repository.database, &recipe.name);
-    warnings::warn(&contents, &recipe.name, repository)?;
+    let contents = Contents::new(&image, &repository.database, &options.name);
+    warnings::warn(&contents, &options.name, repository)?;
 
-    let created = match recipe.epoch {
+    let created = match options.epoch {
         Some(seconds) => Timestamp::from_second(seconds.into())?,
         None => Timestamp::now(),
     };
-    let mut document = describe::document(recipe, &contents, len, created)?;
+    let mut metadata = metadata::describe(options, &contents, len, created)?;
     let draft = Draft::new(scratch.path())?;
-    let id = package_file::seal(draft.file(), file, created, key, |table| {
-        Ok(document.bytes_for(table)?)
+    let id = package_file::write_signed(draft.file(), file, created, key, |table| {
+        Ok(metadata.bytes_for(table)?)
     })?;
-    Ok((draft, id))
+    Ok(Packed {
+        name: options.name.clone(),
+        id,
+        size: draft.file().metadata()?.len(),
+        path: add_to_repository(draft, &options.name, &id, repository)?,
+    })
 }
 
-/// Moves a package to its path, as the build of its name that the next release takes.
-fn place(draft: Draft, name: &FullName, id: &Digest, repository: &Repository) -> Result<PathBuf> {
-    let turn = repository.take_turn()?;
+/// Moves a package file to its path, and marks earlier builds of its name as replaced.
+fn add_to_repository(
+    draft: Draft,
+    name: &FullName,
+    id: &Digest,
+    repository: &Repository,
+) -> Result<PathBuf> {
+    let lock = repository.lock()?;
     let mut decisions = Decisions::load(repository)?;
-    let own = package_path(name, id);
+    let new_build = package_path(name, id);
     let mut others = repository.builds_of(name)?;
-    others.retain(|other| *other != own);
+    others.retain(|other| *other != new_build);
 
-    let path = repository.packages().join(&own);
+    let path = repository.packages_dir().join(&new_build);
     create_directory(path.parent().unwrap_or(Path::new(".")))?;
     draft
         .commit(&path)
         .with_context(|| format!("cannot write {}", path.display()))?;
-    if decisions.replaced.remove(&own) || !others.is_empty() {
+    if decisions.replaced.remove(&new_build) || !others.is_empty() {
         decisions.replaced.extend(others);
-        decisions.save(repository, &turn)?;
+        decisions.save(repository, &lock)?;
     }
     if decisions.withdrawn.contains(name.as_str()) {
         let root = repository.root.display();

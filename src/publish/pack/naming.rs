@@ -7,9 +7,9 @@ use crate::name::{FullName, Platform};
 use crate::publish::repository::package_path;
 use crate::trust::Digest;
 
-const SHAPE: &str = "write CATEGORY.PACKAGE[.PART].VERSION[.OS.ARCH], such as dev-lang.node.core.20.1.0.linux.amd64";
+const NAME_FORMAT_HINT: &str = "write CATEGORY.PACKAGE[.PART].VERSION[.OS.ARCH], such as dev-lang.node.core.20.1.0.linux.amd64";
 
-/// A name without a platform gets this machine's.
+/// Checks a name that the user gave. One without a platform gets this machine's.
 pub fn full_name(given: &str) -> Result<FullName> {
     let given = given.trim();
     let (name, platform) = match Platform::split_suffix(given) {
@@ -34,10 +34,10 @@ pub fn full_name(given: &str) -> Result<FullName> {
             }
             "it is so long that its path in the repository would be over 256 bytes"
         };
-    bail!("\"{given}\" cannot name a package: {problem}\n  {SHAPE}")
+    bail!("\"{given}\" cannot name a package: {problem}\n  {NAME_FORMAT_HINT}")
 }
 
-/// Whether a platform was meant, as in `.linux.x86_64` or `.amd64`. Adding ours would hide the slip.
+/// Whether the name ends in a misspelled platform, such as `.linux.x86_64` or `.amd64`.
 fn ends_like_a_platform(name: &str) -> bool {
     let is_os = |word: &str| Platform::all().any(|platform| platform.os() == word);
     let is_arch = |word: &str| {

@@ -12,8 +12,9 @@ use crate::atomic::DRAFT_PREFIX;
 use crate::publish::repository::{create_directory, names_in};
 
 /// A directory younger than this may be one that its owner is about to lock.
-const GRACE: Duration = Duration::from_secs(10);
+const MIN_ABANDONED_AGE: Duration = Duration::from_secs(10);
 
+/// A temporary directory, removed on drop.
 pub struct Scratch {
     path: PathBuf,
     /// Tells other runs that the directory is in use.
@@ -55,13 +56,14 @@ impl Drop for Scratch {
     }
 }
 
+/// Whether a scratch directory is old enough, and unlocked. In doubt it is kept.
 fn is_abandoned(path: &Path) -> bool {
     let age = |status: fs::Metadata| status.modified().ok()?.elapsed().ok();
     path.symlink_metadata()
         .ok()
         .filter(fs::Metadata::is_dir)
         .and_then(age)
-        > Some(GRACE)
+        > Some(MIN_ABANDONED_AGE)
         && File::open(path).is_ok_and(|directory| directory.try_lock().is_ok())
 }
 

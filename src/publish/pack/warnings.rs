@@ -157,7 +157,7 @@ impl Surroundings<'_> {
     ) -> impl Iterator<Item = (&FullName, PackageFile)> {
         let builds = self.builds.iter().filter(move |(name, _)| wanted(name));
         builds.flat_map(|(name, paths)| {
-            let open = |path| PackageFile::open(&self.repository.packages().join(path)).ok();
+            let open = |path| PackageFile::open(&self.repository.packages_dir().join(path)).ok();
             paths
                 .iter()
                 .filter_map(open)

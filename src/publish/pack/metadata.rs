@@ -1,5 +1,6 @@
 //! A new package's metadata: what the Go tools write, and a few keys that they ignore.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::Path;
 
@@ -10,15 +11,15 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::{Recipe, libraries};
+use super::{PackOptions, libraries};
 use crate::format::apkg::{MAX_METADATA, block_size_for};
 use crate::format::metadata::command;
 use crate::format::squashfs::{Body, Inode};
 use crate::references::{Contents, Place};
 use crate::trust::Digest;
 
-/// What people are told about a package.
-#[derive(Serialize)]
+/// The fields that `info` and `search` show.
+#[derive(Clone, Default, Serialize)]
 pub struct About {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub description: Option<String>,
@@ -28,8 +29,9 @@ pub struct About {
     pub license: Option<String>,
 }
 
+/// The JSON metadata of a package that is being written.
 #[derive(Serialize)]
-pub struct Document<'a> {
+pub struct NewMetadata<'a> {
     full_name: &'a str,
     os: &'a str,
     arch: &'a str,
@@ -53,33 +55,35 @@ pub struct Document<'a> {
     virtual_groups: Map<String, Value>,
     #[serde(flatten)]
     about: &'a About,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    env: &'a BTreeMap<String, String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     prefetch: Vec<(u64, u64)>,
 }
 
-impl Document<'_> {
-    /// The length is the same for any table.
+impl NewMetadata<'_> {
+    /// The JSON, with the hash of `table` in it. Its length is the same for any table.
     pub fn bytes_for(&mut self, table: &[u8]) -> serde_json::Result<Vec<u8>> {
         self.hash = Digest::of(table);
         serde_json::to_vec(self)
     }
 }
 
-/// `len` is the image file's, with any padding.
-pub fn document<'a>(
-    recipe: &'a Recipe,
+/// Describes an image. `len` is the length of its file, with any padding.
+pub fn describe<'a>(
+    options: &'a PackOptions,
     contents: &Contents,
     len: u64,
     created: Timestamp,
-) -> Result<Document<'a>> {
+) -> Result<NewMetadata<'a>> {
     let block_size = block_size_for(len);
-    let sections: Vec<_> = recipe.name.without_platform().split('.').collect();
+    let sections: Vec<_> = options.name.without_platform().split('.').collect();
     let (first_three, rest) = sections.split_at(sections.len().min(3));
     let subcat = sections.get(2).copied();
-    let mut document = Document {
-        full_name: recipe.name.as_str(),
-        os: recipe.name.platform().os(),
-        arch: recipe.name.platform().arch(),
+    let mut metadata = NewMetadata {
+        full_name: options.name.as_str(),
+        os: options.name.platform().os(),
+        arch: options.name.platform().arch(),
         category: sections.first().copied(),
         base_name: sections.get(1).copied(),
         subcat,
@@ -97,18 +101,19 @@ pub fn document<'a>(
         provides: provides(contents, subcat.unwrap_or_default())?,
         ld_so_cache: libraries::for_image(contents)?.map(|cache| STANDARD.encode(cache)),
         virtual_groups: virtual_groups(contents)?,
-        about: &recipe.about,
-        prefetch: recipe.profile.ranges(contents)?,
+        about: &options.about,
+        env: &options.env,
+        prefetch: options.profile.ranges(contents)?,
     };
-    if document.bytes_for(&[])?.len() > MAX_METADATA {
-        document.provides.retain(|path, _| command(path).is_some());
+    if metadata.bytes_for(&[])?.len() > MAX_METADATA {
+        metadata.provides.retain(|path, _| command(path).is_some());
         ensure!(
-            document.bytes_for(&[])?.len() <= MAX_METADATA,
+            metadata.bytes_for(&[])?.len() <= MAX_METADATA,
             "its commands, libraries and description make its metadata larger than the limit of 1 MiB; split the package"
         );
         log::warn!("the metadata lists only commands: the other files would take it over 1 MiB");
     }
-    Ok(document)
+    Ok(metadata)
 }
 
 /// Commands always; libraries, build files and manual pages if the name's third section says so.
@@ -117,7 +122,8 @@ fn provides(contents: &Contents, subcat: &str) -> Result<Map<String, Value>> {
     for directory in ["bin", "sbin"] {
         for (name, inode) in list(contents, directory)? {
             if inode.permissions & 0o111 != 0 {
-                provides.extend(summary(&inode).map(|it| (format!("{directory}/{name}"), it)));
+                provides
+                    .extend(provides_entry(&inode).map(|it| (format!("{directory}/{name}"), it)));
             }
         }
     }
@@ -130,7 +136,7 @@ fn provides(contents: &Contents, subcat: &str) -> Result<Map<String, Value>> {
     for entry in contents.image.walk()? {
         let (path, inode) = entry?;
         if let Some(text) = path.to_str().filter(|_| wanted(&path)) {
-            provides.extend(summary(&inode).map(|it| (text.to_owned(), it)));
+            provides.extend(provides_entry(&inode).map(|it| (text.to_owned(), it)));
         }
     }
     Ok(provides)
@@ -156,7 +162,8 @@ fn is_manual_page(path: &Path) -> bool {
     path.starts_with("man") || path.starts_with("share/man")
 }
 
-fn summary(inode: &Inode) -> Option<Value> {
+/// What `provides` says of a file or a symlink.
+fn provides_entry(inode: &Inode) -> Option<Value> {
     match &inode.body {
         Body::File(_) => Some(json!({ "mode": inode.permissions & 0o777, "size": inode.size() })),
         Body::Symlink(target) => Some(json!({ "symlink": String::from_utf8_lossy(target) })),
@@ -181,7 +188,7 @@ fn virtual_groups(contents: &Contents) -> Result<Map<String, Value>> {
     Ok(groups)
 }
 
-/// A directory's entries, as far as JSON can name them. None if there is no such directory.
+/// A directory's entries whose names are UTF-8. Empty if there is no such directory.
 fn list(contents: &Contents, directory: &str) -> Result<Vec<(String, Inode)>> {
     let mut found = Vec::new();
     if let Place::Inside(directory) = contents.locate(directory.as_ref())?

@@ -16,13 +16,14 @@ use crate::format::squashfs::Body;
 use crate::references::{Contents, Place};
 use crate::text;
 
-const MAX_FILE: u64 = 16 << 20;
+const MAX_PROFILE_LEN: u64 = 16 << 20;
 
-/// Reads, in order of first use.
-#[derive(Default)]
-pub struct Profile(Vec<Use>);
+/// The reads of a traced run, in the order in which they happened.
+#[derive(Clone, Default)]
+pub struct Profile(Vec<FileRead>);
 
-struct Use {
+#[derive(Clone)]
+struct FileRead {
     offset: u64,
     len: u64,
     path: PathBuf,
@@ -33,10 +34,10 @@ impl Profile {
         let read = || {
             let mut bytes = Vec::new();
             File::open(path)?
-                .take(MAX_FILE + 1)
+                .take(MAX_PROFILE_LEN + 1)
                 .read_to_end(&mut bytes)?;
             ensure!(
-                bytes.len() as u64 <= MAX_FILE,
+                bytes.len() as u64 <= MAX_PROFILE_LEN,
                 "it is over the limit of 16 MiB; trace a shorter run"
             );
             Self::parse(&text::decode(&bytes)?)
@@ -46,12 +47,12 @@ impl Profile {
 
     pub fn parse(text: &str) -> Result<Self> {
         let lines = text.lines().map(str::trim).zip(1..);
-        let uses = lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')).map(|(line, number)| {
+        let reads = lines.filter(|(line, _)| !line.is_empty() && !line.starts_with('#')).map(|(line, number)| {
             parse_line(line).with_context(|| {
                 format!("line {number} is not OFFSET LENGTH PATH, with a path inside the package; `apkg trace` writes such a file")
             })
         });
-        uses.collect::<Result<_>>().map(Self)
+        reads.collect::<Result<_>>().map(Self)
     }
 
     /// Each file once, in order of first use.
@@ -65,20 +66,20 @@ impl Profile {
 
     /// Offsets and lengths in the image, in order of first use.
     pub fn ranges(&self, contents: &Contents) -> Result<Vec<(u64, u64)>> {
-        let (mut extents, mut gone) = (Vec::new(), Vec::new());
-        for Use { offset, len, path } in &self.0 {
+        let (mut extents, mut missing) = (Vec::new(), Vec::new());
+        for FileRead { offset, len, path } in &self.0 {
             match contents.locate(path)? {
                 Place::Inside(inode) if matches!(inode.body, Body::File(_)) => {
                     extents.extend(contents.image.extents(&inode, *offset, *len)?);
                 }
                 Place::Inside(_) => {}
-                _ => gone.push(path),
+                _ => missing.push(path),
             }
         }
-        if let Some(first) = gone.first() {
+        if let Some(first) = missing.first() {
             log::warn!(
                 "the package lacks {} of the start-up profile's files, such as {}; trace it again",
-                gone.iter().collect::<HashSet<_>>().len(),
+                missing.iter().collect::<HashSet<_>>().len(),
                 first.display()
             );
         }
@@ -94,16 +95,16 @@ impl Profile {
     }
 }
 
-fn parse_line(line: &str) -> Option<Use> {
+fn parse_line(line: &str) -> Option<FileRead> {
     let (offset, rest) = line.split_once([' ', '\t'])?;
     let (len, path) = rest.trim_start().split_once([' ', '\t'])?;
     let path = PathBuf::from(OsString::from_vec(
         percent_decode_str(path.trim_start()).collect(),
     ));
-    let stays = path
+    let is_inside = path
         .components()
         .all(|step| matches!(step, Component::Normal(_) | Component::CurDir));
-    stays.then_some(Use {
+    is_inside.then_some(FileRead {
         offset: offset.parse().ok()?,
         len: len.parse().ok()?,
         path,
