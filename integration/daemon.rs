@@ -13,14 +13,14 @@ use crate::support::*;
 
 const PACKAGE: &str = "core.foobar.1.2";
 
-fn await_end(client: &Client) {
+fn wait_for_exit(client: &Client) {
     wait_until("the daemon is gone", || {
         client.daemon_processes().is_empty()
     });
     assert!(mounts_below(&client.base()).is_empty());
 }
 
-/// The keeper goes first, or it would start another server.
+/// Kills the keeper before the server, or it would start another one.
 fn kill_daemon(mount: &Mount) {
     let server = mount.server_pid();
     signal(parent_of(server), Signal::KILL);
@@ -116,7 +116,7 @@ fn a_foreground_daemon_tells_systemd_and_unmounts_on_sigterm_or_sigint() {
     let client = client
         .clone()
         .env("NOTIFY_SOCKET", client.home().join("notify"));
-    let told = || {
+    let next_notification = || {
         let mut state = [0; 64];
         let len = systemd.recv(&mut state).unwrap();
         String::from_utf8_lossy(&state[..len]).into_owned()
@@ -124,12 +124,12 @@ fn a_foreground_daemon_tells_systemd_and_unmounts_on_sigterm_or_sigint() {
     for stop in [Signal::TERM, Signal::INT] {
         let mount = Mount::adopt(&client);
         let daemon = client.start(["mount", "pkg", "--foreground"]);
-        assert_eq!(told(), "READY=1");
+        assert_eq!(next_notification(), "READY=1");
         let _busy = File::open(mount.path("core.foobar/name")).unwrap();
         signal(daemon.pid(), stop);
         daemon.finish().success();
-        assert_eq!(told(), "STOPPING=1");
-        await_end(&client);
+        assert_eq!(next_notification(), "STOPPING=1");
+        wait_for_exit(&client);
     }
 }
 
@@ -137,7 +137,7 @@ fn a_foreground_daemon_tells_systemd_and_unmounts_on_sigterm_or_sigint() {
 fn sigterm_to_the_server_ends_the_daemon_too() {
     let mount = Repo::with([PACKAGE]).mount();
     signal(mount.server_pid(), Signal::TERM);
-    await_end(&mount);
+    wait_for_exit(&mount);
 }
 
 #[test]
@@ -149,7 +149,7 @@ fn interrupting_mount_leaves_no_daemon() {
     let mounting = client.start(["mount", "pkg", "--timeout", "600"]);
     wait_until("it asks for the catalog", || !server.requests().is_empty());
     signal(mounting.pid(), Signal::TERM);
-    await_end(&client);
+    wait_for_exit(&client);
 }
 
 #[test]
@@ -163,7 +163,7 @@ fn a_data_directory_has_one_daemon() {
 }
 
 #[test]
-fn a_living_mount_is_not_cleared_when_its_data_directory_was_deleted() {
+fn a_live_mount_is_not_cleared_when_its_data_directory_was_deleted() {
     let mount = Repo::with([PACKAGE]).mount();
     let before = mounts_below(&mount.base());
     fs::rename(mount.data(), mount.home().join("gone")).unwrap();
@@ -197,7 +197,7 @@ fn unmount_clears_what_a_dead_daemon_left() {
 }
 
 #[test]
-fn a_daemon_that_dies_under_a_command_counts_as_none() {
+fn a_command_runs_without_the_daemon_if_that_dies_before_accepting_it() {
     let mount = Repo::with([PACKAGE]).mount();
     kill_daemon(&mount);
     let socket = mount.data().join("control.sock");
@@ -236,7 +236,7 @@ fn work_that_a_daemon_began_is_not_finished_with_other_settings() {
 }
 
 #[test]
-fn a_server_goes_on_without_its_keeper() {
+fn a_server_keeps_serving_after_its_keeper_is_killed() {
     let mount = Repo::with([PACKAGE]).mount();
     signal(parent_of(mount.server_pid()), Signal::KILL);
     wait_until("the keeper is dead", || mount.daemon_processes().len() == 1);
@@ -290,7 +290,7 @@ fn after_a_lazy_unmount_open_files_work_and_a_new_daemon_can_start() {
 fn plain_umount_of_the_tree_ends_the_daemon() {
     let mount = Repo::with([PACKAGE]).mount();
     mount.sh("umount pkg/main").success();
-    await_end(&mount);
+    wait_for_exit(&mount);
 }
 
 #[test]
@@ -405,7 +405,7 @@ fn an_idle_daemon_is_never_woken() {
         let tasks = tasks.flat_map(|pid| fs::read_dir(format!("/proc/{pid}/task")).unwrap());
         let states =
             tasks.filter_map(|task| fs::read_to_string(task.ok()?.path().join("status")).ok());
-        // These two hear of the mounts that other tests make.
+        // These two threads wake whenever another test mounts or unmounts.
         let ours = |state: &String| {
             !state.starts_with("Name:\tmounts") && !state.starts_with("Name:\tapkg")
         };

@@ -18,11 +18,11 @@ use crate::support::*;
 fn replace_server(mount: &Mount, with: Signal) {
     let old = mount.server_pid();
     signal(old, with);
-    await_successor(mount, old);
+    wait_for_new_server(mount, old);
 }
 
 #[track_caller]
-fn await_successor(mount: &Mount, old: u32) {
+fn wait_for_new_server(mount: &Mount, old: u32) {
     wait_until("another server answers", || mount.server_pid() != old);
 }
 
@@ -37,15 +37,15 @@ fn mount_own_program(client: &Client, program: &Path) -> Mount {
 
 /// Calls `read` again and again, on two threads, for as long as `disturb` runs.
 fn while_reading(read: impl Fn() + Sync, disturb: impl FnOnce()) {
-    struct Finish<'a>(&'a AtomicBool);
-    impl Drop for Finish<'_> {
+    struct SetOnDrop<'a>(&'a AtomicBool);
+    impl Drop for SetOnDrop<'_> {
         fn drop(&mut self) {
             self.0.store(true, Ordering::Relaxed);
         }
     }
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
-        let _finish = Finish(&done);
+        let _stop_readers = SetOnDrop(&done);
         for _ in 0..2 {
             scope.spawn(|| {
                 while !done.load(Ordering::Relaxed) {
@@ -67,7 +67,7 @@ fn assert_reads(file: &File, expected: &[u8]) {
     assert!(bytes == expected, "wrong bytes");
 }
 
-fn an_open_file_survives(client: impl Fn(Client) -> Client, signal: Signal) {
+fn assert_open_file_survives(client: impl Fn(Client) -> Client, signal: Signal) {
     let sample = Sample::new(1, 2 * MIB);
     let mount = client(sample.client()).mount();
     let file = File::open(mount.path(Sample::file(0))).unwrap();
@@ -79,17 +79,17 @@ fn an_open_file_survives(client: impl Fn(Client) -> Client, signal: Signal) {
 
 #[test]
 fn readers_do_not_notice_a_killed_server() {
-    an_open_file_survives(|client| client, Signal::KILL);
+    assert_open_file_survives(|client| client, Signal::KILL);
 }
 
 #[test]
 fn readers_do_not_notice_a_handover() {
-    an_open_file_survives(|client| client, Signal::USR2);
+    assert_open_file_survives(|client| client, Signal::USR2);
 }
 
 #[test]
 fn readers_do_not_notice_a_handover_on_a_kernel_that_cannot_resend() {
-    an_open_file_survives(|client| client.env("APKG_FUSE_RESEND", "off"), Signal::USR2);
+    assert_open_file_survives(|client| client.env("APKG_FUSE_RESEND", "off"), Signal::USR2);
 }
 
 #[test]
@@ -151,7 +151,8 @@ fn a_server_may_be_killed_while_it_pushes_small_files() {
     assert_eq!(mount.unmount().daemon_processes(), [0; 0]);
 }
 
-/// A stopped tracer holds a thread at its exit, as the kernel holds one that pushes a locked page.
+/// A stopped tracer keeps one thread from exiting. That simulates a thread which is stuck in the
+/// kernel while it stores a locked page.
 #[test]
 fn a_server_that_cannot_be_reaped_is_replaced_all_the_same() {
     let sample = Sample::new(1, MIB);
@@ -273,13 +274,14 @@ fn sigusr2_to_the_keeper_takes_over_with_the_program_now_on_disk() {
 
     let old = mount.server_pid();
     signal(parent_of(old), Signal::USR2);
-    await_successor(&mount, old);
+    wait_for_new_server(&mount, old);
 
     let running = fs::metadata(format!("/proc/{}/exe", mount.server_pid())).unwrap();
     assert_eq!(running.ino(), fs::metadata(program).unwrap().ino());
     assert!(mount.exists("core.foobar/name"));
 }
 
+/// Replaces the program with a script that counts its starts and fails.
 fn break_program(client: &Client) {
     fs::remove_file(client.own_program()).unwrap();
     let script = r#"printf '#!/bin/sh\necho >>"%s/starts"\nexit 3\n' "$HOME" >bin/apkg"#;

@@ -17,7 +17,7 @@ fn with_apkg_installed(client: Client) -> Client {
     client
 }
 
-/// In the script mount(8) finds the helper, and `$options` names the key and the data directory.
+/// Runs a script in which mount(8) finds the helper. `$options` names the key and a data directory.
 fn with_helper(repo: &Repo, script: &str) -> Run {
     let helper = concat!(env!("CARGO_MANIFEST_DIR"), "/mount-helper");
     let client = repo.client().without("APKG_REPO").without("APKG_KEY");

@@ -7,7 +7,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use rustix::process::Pid;
 use rustix::thread::UnshareFlags;
 
-fn checked(result: libc::c_int) -> io::Result<libc::c_int> {
+fn check_errno(result: libc::c_int) -> io::Result<libc::c_int> {
     match result {
         -1 => Err(io::Error::last_os_error()),
         value => Ok(value),
@@ -48,13 +48,13 @@ pub fn tune_allocator() {
 }
 
 /// Makes `target`, which stays with its owner, refer to the open file of `source`.
-pub fn redirect(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()> {
+pub fn replace_descriptor(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io::Result<()> {
     // SAFETY: both are open, and `dup3` replaces `target` atomically, so its number is never free.
-    checked(unsafe { libc::dup3(source.as_raw_fd(), target.as_raw_fd(), libc::O_CLOEXEC) })?;
+    check_errno(unsafe { libc::dup3(source.as_raw_fd(), target.as_raw_fd(), libc::O_CLOEXEC) })?;
     Ok(())
 }
 
-/// Keeps the descriptors that a careless caller left open from living as long as a daemon.
+/// Closes all descriptors above 2, so that a daemon does not keep its caller's files open.
 ///
 /// Only for the start of `main`, before anything has been opened.
 pub fn close_inherited_descriptors() {
@@ -73,7 +73,7 @@ pub fn close_inherited_descriptors() {
 /// Gives the calling thread a copy of the descriptor table, which is closed when the thread dies.
 ///
 /// Afterwards no descriptor may pass between that thread and another.
-pub fn keep_descriptors_in_thread() -> io::Result<()> {
+pub fn unshare_descriptor_table() -> io::Result<()> {
     // SAFETY: the danger is a descriptor that crosses between two tables; the caller rules it out.
     Ok(unsafe { rustix::thread::unshare_unsafe(UnshareFlags::FILES) }?)
 }
@@ -84,7 +84,7 @@ pub fn is_own_thread(thread: u32) -> bool {
     unsafe { libc::syscall(libc::SYS_tgkill, libc::getpid(), thread, 0) == 0 }
 }
 
-/// Who made the other end of a Unix socket.
+/// The process at the other end of a Unix socket.
 pub struct Peer {
     pub uid: u32,
     /// `None` for a process that this PID namespace cannot see.
@@ -99,7 +99,7 @@ pub fn peer(socket: BorrowedFd<'_>) -> io::Result<Peer> {
     };
     let mut size = size_of::<libc::ucred>() as libc::socklen_t;
     // SAFETY: `peer` is the structure that `SO_PEERCRED` fills, and `size` is its size.
-    checked(unsafe {
+    check_errno(unsafe {
         libc::getsockopt(
             socket.as_raw_fd(),
             libc::SOL_SOCKET,
@@ -114,7 +114,7 @@ pub fn peer(socket: BorrowedFd<'_>) -> io::Result<Peer> {
     })
 }
 
-/// Ends the process at once: other threads may be in the middle of anything.
+/// Exits without running exit handlers, which is safe while other threads are still working.
 pub fn exit_now(status: u8) -> ! {
     // SAFETY: `_exit` runs no destructor or handler.
     unsafe { libc::_exit(status.into()) }
@@ -128,12 +128,13 @@ pub fn unshare_mounts(with_users: bool) -> io::Result<()> {
     Ok(unsafe { rustix::thread::unshare_unsafe(flags) }?)
 }
 
-/// Goes on in a child process, so that whoever started this one has no child left to wait for.
+/// Forks and returns in the child, in a new session. The parent exits, so the process that started
+/// it has no child left.
 ///
 /// Only for the start of `main`, before there is a second thread.
-pub fn leave_parent() -> io::Result<()> {
+pub fn fork_and_detach() -> io::Result<()> {
     // SAFETY: with one thread, the child's copy of every lock and allocation is in order.
-    match checked(unsafe { libc::fork() })? {
+    match check_errno(unsafe { libc::fork() })? {
         0 => Ok(rustix::process::setsid().map(drop)?),
         _ => exit_now(0),
     }

@@ -14,13 +14,14 @@ pub const ROOT: Ino = 1;
 /// The lifetime of what never changes.
 pub const FOREVER: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 
-/// The lifetime of the names in a root, which updates rebind.
+/// The lifetime of the names in a root, whose targets an update can change.
 ///
 /// Once it has passed, the kernel asks again, so nothing needs to track which names it holds.
-pub const REBINDABLE: Duration = Duration::from_millis(500);
+pub const ROOT_NAME_LIFETIME: Duration = Duration::from_millis(500);
 
 pub type Result<T> = std::result::Result<T, TreeError>;
 
+/// Why a tree cannot answer. `fuse/errno.rs` maps these to errno.
 #[derive(Debug, thiserror::Error)]
 pub enum TreeError {
     /// The name does not exist, and the kernel may remember that for so long.
@@ -40,6 +41,7 @@ pub enum TreeError {
     Unavailable(String),
 }
 
+/// An inode's file type.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Directory,
@@ -51,6 +53,7 @@ pub enum Kind {
     Socket,
 }
 
+/// An inode's attributes, as `stat` shows them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attr {
     pub ino: Ino,
@@ -69,7 +72,7 @@ pub struct Attr {
     pub lifetime: Duration,
 }
 
-/// What a name stands for.
+/// The result of looking a name up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Entry {
     pub attr: Attr,
@@ -82,6 +85,7 @@ pub struct Entry {
 /// `Break` means that the entry was not taken, and ends the listing.
 pub type Visit<'a> = &'a mut dyn FnMut(&[u8], &Entry, u64) -> ControlFlow<()>;
 
+/// An extended attribute.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Xattr {
     pub name: Vec<u8>,
@@ -96,6 +100,8 @@ pub trait PageCache: Send + Sync {
     fn fill(&self, ino: Ino, content: &[u8]);
 }
 
+/// The content of one mount.
+///
 /// Each request is tried with [`Wait::No`] first, on a thread that all readers share, and again
 /// with [`Wait::Yes`] on a thread of its own if that gives [`TreeError::WouldBlock`].
 pub trait Tree: Send + Sync {
@@ -127,6 +133,6 @@ pub trait Tree: Send + Sync {
 
     fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>>;
 
-    /// Gives references back. The count can include references that an earlier server handed out.
+    /// Releases references. The count can include references that an earlier server handed out.
     fn forget(&self, ino: Ino, references: u64);
 }

@@ -100,6 +100,7 @@ impl Client {
 
     /// A command for any program, with this client's variables and no others.
     pub fn program(&self, program: impl AsRef<OsStr>) -> Command {
+        super::signal_state::stop_inheriting_ignored_signals();
         let mut command = Command::new(program);
         command.env_clear().envs(&self.variables);
         command.current_dir(self.home.path()).stdin(Stdio::null());

@@ -15,6 +15,7 @@ mod run;
 mod sample;
 mod scratch;
 pub mod server;
+mod signal_state;
 mod snapshot;
 mod system;
 

@@ -16,21 +16,22 @@ pub struct Daemon {
 enum Role {
     Keeper,
     Server,
-    Guest,
+    #[value(name = "guest")]
+    PrivateServer,
 }
 
 impl Daemon {
     pub fn run(self, context: &Context) -> Result<()> {
         logger::keep_in(LogFile::of(&context.options.data()?));
         match self.role {
-            Role::Keeper => daemon::be_keeper(),
-            Role::Server => daemon::be_server(),
-            Role::Guest => daemon::be_guest(),
+            Role::Keeper => daemon::keeper_main(),
+            Role::Server => daemon::server_main(),
+            Role::PrivateServer => daemon::private_server_main(),
         }
     }
 }
 
-/// The flags that make those processes log as much as this one.
+/// The flags that give a child process the same log level as this one.
 pub fn verbosity(options: &Options) -> Vec<String> {
     match options.quiet {
         true => vec!["-q".into()],

@@ -32,7 +32,7 @@ pub struct Mount {
     #[arg(long)]
     foreground: bool,
     /// Show a CDB, CROD, eix or EDB file at BASE/NAME; repeatable
-    #[arg(long, value_name = "NAME=FILE", value_parser = view)]
+    #[arg(long, value_name = "NAME=FILE", value_parser = parse_view)]
     view: Vec<(String, PathBuf)>,
     /// Leave out the four views of the catalog
     #[arg(long)]
@@ -50,9 +50,9 @@ pub struct Mount {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     timeout: Option<Duration>,
     /// The read-only HTTP port [default: 127.0.0.1:100 for root, else 127.0.0.1:10000]
-    #[arg(long, value_name = "ADDRESS|off", env = "APKG_CONTROL", value_parser = control)]
+    #[arg(long, value_name = "ADDRESS|off", env = "APKG_CONTROL", value_parser = parse_control_port)]
     #[arg(hide_env_values = true)]
-    control: Option<Control>,
+    control: Option<ControlPort>,
     /// Serve each DATA/unsigned/FULLNAME.squashfs, unchecked, in preference to signed packages
     #[arg(long)]
     load_unsigned: bool,
@@ -61,8 +61,9 @@ pub struct Mount {
     options: Vec<String>,
 }
 
+/// The value of `--control`.
 #[derive(Clone)]
-enum Control {
+enum ControlPort {
     Default,
     Off,
     At(SocketAddr),
@@ -78,9 +79,9 @@ impl Mount {
         if self.views_only || self.direct {
             settings.databases.truncate(self.direct.into());
         }
-        let port = match self.control.unwrap_or(Control::Default) {
-            Control::At(address) => Some(address),
-            Control::Default if !self.views_only => Some(default_port()),
+        let port = match self.control.unwrap_or(ControlPort::Default) {
+            ControlPort::At(address) => Some(address),
+            ControlPort::Default if !self.views_only => Some(default_port()),
             _ => None,
         };
         let log = LogFile::of(&settings.data);
@@ -123,7 +124,7 @@ pub struct Unmount {
     /// The directory given to `mount` [default: that of the data directory's daemon]
     #[arg(value_hint = ValueHint::DirPath)]
     base: Option<PathBuf>,
-    /// Do not fail if programs use the mounts: they are served until they let go
+    /// Do not fail if programs use the mounts: they are served until they close their files
     #[arg(long, short)]
     lazy: bool,
 }
@@ -139,23 +140,23 @@ impl Unmount {
     }
 }
 
-fn view(value: &str) -> Result<(String, PathBuf), String> {
+fn parse_view(value: &str) -> Result<(String, PathBuf), String> {
     match value.split_once('=') {
         Some((name, file)) if !file.is_empty() => Ok((database_name(name)?, file.into())),
         _ => Err("write it as NAME=FILE".into()),
     }
 }
 
-/// A port alone is on loopback: listening to the network takes an address that says so.
-fn control(value: &str) -> Result<Control, &'static str> {
+/// A bare port number means loopback. To listen on the network, the user must give an address.
+fn parse_control_port(value: &str) -> Result<ControlPort, &'static str> {
     let value = value.trim();
     let address = match (value, value.trim_start_matches(':').parse::<u16>()) {
-        ("", _) => return Ok(Control::Default),
-        ("off", _) => return Ok(Control::Off),
+        ("", _) => return Ok(ControlPort::Default),
+        ("off", _) => return Ok(ControlPort::Off),
         (_, Ok(port)) => Some((Ipv4Addr::LOCALHOST, port).into()),
         _ => value.to_socket_addrs().ok().and_then(Iterator::min),
     };
-    (address.map(Control::At)).ok_or("use off, a port, or an address like 127.0.0.1:10000")
+    (address.map(ControlPort::At)).ok_or("use off, a port, or an address like 127.0.0.1:10000")
 }
 
 fn default_port() -> SocketAddr {

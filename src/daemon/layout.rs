@@ -6,12 +6,13 @@ use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail};
 
-use super::plan::{Mount, Shows};
-use crate::mounts::{MountOptions, Overlay, Site, source_of};
+use super::plan::{MountContent, PlannedMount};
+use crate::mounts::{MountOptions, MountSpec, Overlay, source_of};
 use crate::remote::Remote;
 use crate::settings::{DatabaseSettings, Settings};
 use crate::views::Builtin;
 
+/// Which mounts the user asks for, and where.
 pub struct Layout {
     pub base: PathBuf,
     /// Mount the first database on `base` itself, and nothing else.
@@ -23,25 +24,25 @@ pub struct Layout {
 }
 
 impl Layout {
-    /// Creates the base and the data directory. Returns the base's true path and the mounts.
-    pub(super) fn resolve(&self, settings: &Settings) -> Result<(PathBuf, Vec<Mount>)> {
+    /// Creates the base and the data directory. Returns the base's canonical path and the mounts.
+    pub(super) fn resolve(&self, settings: &Settings) -> Result<(PathBuf, Vec<PlannedMount>)> {
         let data = make_directory(&settings.data)
             .map_err(|error| anyhow!("data directory {error:#}\n  choose another with --data"))?;
         let base = make_directory(&self.base)
             .map_err(|error| anyhow!("{error:#}\n  mount on a directory that you can write to"))?;
         let mounts = match settings.databases.first() {
-            Some(database) if self.direct => vec![self.direct(&base, database, settings)?],
-            _ => self.under(&base, settings)?,
+            Some(database) if self.direct => vec![self.direct_mount(&base, database, settings)?],
+            _ => self.mounts_under(&base, settings)?,
         };
         let mut points = HashSet::new();
-        for Mount { site, .. } in &mounts {
-            let point = site.shown_at().display();
-            if !points.insert(site.shown_at()) {
+        for PlannedMount { spec, .. } in &mounts {
+            let point = spec.visible_point().display();
+            if !points.insert(spec.visible_point()) {
                 bail!("two mounts are to go on {point}\n  give one of them another name");
             }
             let mirrors = settings.databases.iter().flat_map(|db| &db.mirrors);
             let mirrors = mirrors.filter_map(|mirror| fs::canonicalize(mirror).ok());
-            if let Some(needed) = mirrors.chain([data.clone()]).find(|path| site.covers(path)) {
+            if let Some(needed) = mirrors.chain([data.clone()]).find(|path| spec.covers(path)) {
                 let needed = needed.display();
                 bail!(
                     "a mount on {point} would hide {needed} from its own daemon\n  move one of them"
@@ -51,27 +52,27 @@ impl Layout {
         Ok((base, mounts))
     }
 
-    fn direct(
+    fn direct_mount(
         &self,
         point: &Path,
         database: &DatabaseSettings,
         settings: &Settings,
-    ) -> Result<Mount> {
-        // mount(8) tells by the source whether a line of fstab is mounted already.
+    ) -> Result<PlannedMount> {
+        // mount(8) compares the source to decide whether a line of fstab is mounted already.
         let mirrors = Remote::new(&database.mirrors, settings.timeout)?.mirrors();
-        let site = Site {
+        let spec = MountSpec {
             point: point.to_owned(),
             source: mirrors.into_iter().next().context("no repository")?,
             options: self.options,
             overlay: None,
         };
-        let shows = Shows::Database(database.name.clone());
-        Ok(Mount { site, shows })
+        let content = MountContent::Database(database.name.clone());
+        Ok(PlannedMount { spec, content })
     }
 
-    fn under(&self, base: &Path, settings: &Settings) -> Result<Vec<Mount>> {
+    fn mounts_under(&self, base: &Path, settings: &Settings) -> Result<Vec<PlannedMount>> {
         let source = source_of(&settings.data);
-        let site = |name: &str, options| Site {
+        let spec = |name: &str, options| MountSpec {
             point: base.join(name),
             source: source.clone(),
             options,
@@ -79,26 +80,28 @@ impl Layout {
         };
         let mut mounts = Vec::new();
         for DatabaseSettings { name, .. } in &settings.databases {
-            let mut site = site(name, self.options);
-            site.overlay = Overlay::asked_for(&site.point);
-            if site.overlay.is_some() {
-                site.point = Overlay::beneath(&site.point);
+            let mut spec = spec(name, self.options);
+            spec.overlay = Overlay::if_requested(&spec.point)?;
+            if spec.overlay.is_some() {
+                spec.point = Overlay::lower_point(&spec.point);
             }
-            let shows = Shows::Database(name.clone());
-            mounts.push(Mount { site, shows });
+            let content = MountContent::Database(name.clone());
+            mounts.push(PlannedMount { spec, content });
         }
-        let view = |name: &str, shows| Mount {
-            site: site(name, self.options.without_privileges()),
-            shows,
+        let view = |name: &str, content| PlannedMount {
+            spec: spec(name, self.options.without_privileges()),
+            content,
         };
         for (name, file) in &self.views {
-            mounts.push(view(name, Shows::File(path::absolute(file)?)));
+            mounts.push(view(name, MountContent::File(path::absolute(file)?)));
         }
         for name in Builtin::ALL.map(Builtin::name) {
-            // The user's own use of a name wins.
-            let taken = mounts.iter().any(|it| it.site.shown_at().ends_with(name));
+            // A database or `--view` of the same name replaces the built-in view.
+            let taken = mounts
+                .iter()
+                .any(|it| it.spec.visible_point().ends_with(name));
             if self.builtin_views && !taken {
-                mounts.push(view(name, Shows::View(name.to_owned())));
+                mounts.push(view(name, MountContent::View(name.to_owned())));
             }
         }
         Ok(mounts)
@@ -107,7 +110,7 @@ impl Layout {
 
 fn make_directory(path: &Path) -> Result<PathBuf> {
     let make = || -> Result<PathBuf> {
-        // Finding the true path asks nothing of a dead mount, as creating it would.
+        // Canonicalize first: that works on a dead FUSE mount, where `create_dir_all` fails.
         let found = fs::canonicalize(path).or_else(|_| {
             fs::create_dir_all(path)?;
             fs::canonicalize(path)

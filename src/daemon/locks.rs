@@ -1,4 +1,4 @@
-//! The two locks of a data directory. The kernel lets go of them when their holders die.
+//! The two locks of a data directory. The kernel releases them when their holders exit.
 
 use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -14,40 +14,40 @@ use anyhow::{Context, Result, anyhow};
 pub struct DaemonLock(File);
 
 impl DaemonLock {
-    /// `None` if another daemon still has it after `patience`.
-    pub fn take(data: &Path, patience: Duration) -> Result<Option<Self>> {
-        let file = open(data, "daemon.lock")?;
+    /// `None` if another daemon still holds the lock after `timeout`.
+    pub fn take(data: &Path, timeout: Duration) -> Result<Option<Self>> {
+        let file = open_lock_file(data, "daemon.lock")?;
         match file.try_lock() {
             Ok(()) => return Ok(Some(Self(file))),
-            Err(TryLockError::WouldBlock) if patience.is_zero() => return Ok(None),
+            Err(TryLockError::WouldBlock) if timeout.is_zero() => return Ok(None),
             Err(TryLockError::WouldBlock) => {}
             Err(TryLockError::Error(error)) => return Err(error).context("cannot lock"),
         }
         let (locked, result) = mpsc::channel();
         thread::Builder::new().spawn(move || locked.send(file.lock().map(|()| Self(file))))?;
-        Ok(result.recv_timeout(patience).ok().transpose()?)
+        Ok(result.recv_timeout(timeout).ok().transpose()?)
     }
 
-    /// Frees the lock, also from the other processes that share it.
+    /// Unlocks it, also for the servers that hold a copy of the descriptor.
     pub fn release(self) {
         _ = self.0.unlock();
     }
 }
 
-/// Shared by everybody who serves the directory's packages to a kernel: the daemon, an earlier
+/// Shared by all processes that serve the directory's packages to a kernel: the daemon, an earlier
 /// one whose detached mounts are still in use, and `apkg run` without a daemon.
 pub struct ServingLock {
     file: File,
-    /// Nobody else had it.
-    pub first: bool,
+    /// No other process held the lock when it was taken.
+    pub was_free: bool,
 }
 
 impl ServingLock {
     pub fn take(data: &Path) -> Result<Self> {
-        let file = open(data, "serving.lock")?;
-        let first = file.try_lock().is_ok();
+        let file = open_lock_file(data, "serving.lock")?;
+        let was_free = file.try_lock().is_ok();
         file.lock_shared().context("cannot lock")?;
-        Ok(Self { file, first })
+        Ok(Self { file, was_free })
     }
 }
 
@@ -63,9 +63,9 @@ impl AsFd for ServingLock {
     }
 }
 
-fn open(data: &Path, name: &str) -> Result<File> {
+fn open_lock_file(data: &Path, name: &str) -> Result<File> {
     let mut options = File::options();
-    // Whoever can open a lock can hold it.
+    // Any user who can open the file could lock it and so block the daemon.
     options.append(true).create(true).mode(0o600);
     fs::create_dir_all(data)
         .and_then(|()| options.open(data.join(name)))

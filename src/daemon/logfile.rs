@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-/// At this size the log becomes `apkg.log.1`, in place of the one before.
+/// At this size the log is renamed to `apkg.log.1`, which replaces the previous one.
 const MAX_SIZE: u64 = 1 << 20;
 const MAX_LINE: usize = 16 << 10;
 
@@ -44,10 +44,11 @@ impl Write for LogFile {
     }
 }
 
-/// Stops writing to the standard error of whoever ran `apkg mount`, who may wait for it to close.
-pub fn let_go_of_standard_error() -> io::Result<()> {
-    let nowhere = File::options().write(true).open("/dev/null")?;
-    Ok(rustix::stdio::dup2_stderr(nowhere)?)
+/// Redirects standard error to `/dev/null`. It is inherited from `apkg mount`, whose caller may be
+/// reading it until it closes.
+pub fn close_standard_error() -> io::Result<()> {
+    let null = File::options().write(true).open("/dev/null")?;
+    Ok(rustix::stdio::dup2_stderr(null)?)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-//! The life of the mounts: starting, serving, handing over and ending.
+//! Starts the mounts, serves them, replaces the serving process, and unmounts.
 //!
 //! A daemon is two processes. The *keeper* owns the mounts and the sockets, and starts a *server*,
 //! which answers the kernel and the commands. A server can be replaced at any moment.
@@ -6,16 +6,17 @@
 mod control;
 mod keeper;
 mod layout;
-mod link;
 mod locks;
 mod logfile;
+mod message_socket;
+mod messages;
 mod plan;
+mod poll;
 mod program;
 mod run;
 mod server;
 mod start;
 mod stop;
-mod waiting;
 
 pub use control::Client;
 #[cfg(fuzzing)]
@@ -24,6 +25,6 @@ pub use layout::Layout;
 pub use logfile::LogFile;
 pub use plan::Recording;
 pub use run::Stage;
-pub use server::{be_guest, be_server};
-pub use start::{Startup, be_keeper};
+pub use server::{private_server_main, server_main};
+pub use start::{Startup, keeper_main};
 pub use stop::unmount;

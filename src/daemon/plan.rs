@@ -6,21 +6,25 @@ use std::process::Command;
 
 use serde::{Deserialize, Serialize};
 
-use super::program::Launch;
-use crate::mounts::Site;
+use super::program::LaunchSpec;
+use crate::mounts::MountSpec;
 use crate::settings::Settings;
 
+/// A daemon's configuration. An older keeper sends it to newer servers, so its serialized names
+/// must not change.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Plan {
     pub settings: Settings,
     pub base: PathBuf,
     /// Databases come first.
-    pub mounts: Vec<Mount>,
+    pub mounts: Vec<PlannedMount>,
+    /// The address of the control port, if there is one.
     pub port: Option<SocketAddr>,
     pub load_unsigned: bool,
-    pub tenure: Tenure,
-    /// What SIGUSR2 starts.
-    pub program: Launch,
+    #[serde(rename = "tenure")]
+    pub run_mode: RunMode,
+    /// The program that takes over after SIGUSR2.
+    pub program: LaunchSpec,
     /// The flags that set the log's level.
     pub verbosity: Vec<String>,
     #[serde(default)]
@@ -35,48 +39,61 @@ pub struct Recording {
     pub file: PathBuf,
 }
 
+/// How the server was started.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Tenure {
+pub enum RunMode {
+    /// By `apkg mount`.
     Background,
-    /// The daemon keeps its standard error.
+    /// By `apkg mount --foreground`. The daemon also logs to standard error.
     Foreground,
-    /// No daemon: a server without a keeper, for as long as one `apkg run` lasts.
-    Command,
+    /// By `apkg run`, for one command and without a keeper.
+    #[serde(rename = "Command")]
+    Private,
 }
 
+/// A daemon's configuration. An older keeper sends it to newer servers, so its serialized names
+/// must not change.
+/// One mount of the plan: where it goes, and what it shows.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Mount {
-    pub site: Site,
-    pub shows: Shows,
+pub struct PlannedMount {
+    #[serde(rename = "site")]
+    pub spec: MountSpec,
+    #[serde(rename = "shows")]
+    pub content: MountContent,
 }
 
+/// What a mount shows.
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Shows {
+pub enum MountContent {
+    /// The packages of the database of this name.
     Database(String),
     /// The built-in view of this name.
     View(String),
+    /// A view of this file.
     File(PathBuf),
 }
 
 impl Plan {
-    pub fn sites(&self) -> Vec<&Site> {
-        self.mounts.iter().map(|mount| &mount.site).collect()
+    pub fn specs(&self) -> Vec<&MountSpec> {
+        self.mounts.iter().map(|mount| &mount.spec).collect()
     }
 
-    /// The sites that the daemon is there for: when they are gone, it takes the others away too.
-    pub fn main_sites(&self) -> Vec<&Site> {
+    /// The databases' mounts, or all if there is no database. When these have been unmounted, the
+    /// daemon unmounts the others and exits.
+    pub fn essential_specs(&self) -> Vec<&MountSpec> {
         let databases = self.mounts.iter();
-        let databases = databases.filter(|mount| matches!(mount.shows, Shows::Database(_)));
-        let sites: Vec<_> = databases.map(|mount| &mount.site).collect();
-        if sites.is_empty() {
-            self.sites()
+        let databases =
+            databases.filter(|mount| matches!(mount.content, MountContent::Database(_)));
+        let specs: Vec<_> = databases.map(|mount| &mount.spec).collect();
+        if specs.is_empty() {
+            self.specs()
         } else {
-            sites
+            specs
         }
     }
 
-    /// Runs `apkg daemon ROLE`. The data directory is there for the log, and for `ps` to show.
-    pub fn command(&self, launch: &Launch, role: &str) -> Command {
+    /// The command `apkg daemon ROLE`. `--data` locates the log, and identifies the process in `ps`.
+    pub fn command(&self, launch: &LaunchSpec, role: &str) -> Command {
         let mut command = launch.command();
         command.args(["daemon", role, "--data"]);
         command.arg(&self.settings.data).args(&self.verbosity);

@@ -11,10 +11,10 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use crate::mounts::{self, MappedFile, Site, table};
+use crate::mounts::{self, MappedFile, MountSpec, table};
 
 /// In the data directory: copies of those files of the program that lie on a mount.
-const COPIES: &str = "program";
+const COPIES_DIR: &str = "program";
 
 const THIS_PROCESS: &str = "/proc/self";
 const RUNNING_PROGRAM: &str = "/proc/self/exe";
@@ -22,14 +22,17 @@ const RUNNING_PROGRAM: &str = "/proc/self/exe";
 /// A daemon works from `/`, where a relative path in these would mean another file.
 const PATH_VARIABLES: [&str; 3] = ["SSL_CERT_FILE", "SSL_CERT_DIR", "TMPDIR"];
 
+/// The files and variables with which to execute apkg.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Launch {
+pub struct LaunchSpec {
     program: PathBuf,
-    /// Named one by one, so that the loader searches nowhere. If empty, it searches as usual.
+    /// Given in `LD_PRELOAD`, so that the loader searches no directory. If empty, it searches as
+    /// usual.
     libraries: Vec<PathBuf>,
     /// A copy of the loader, to run the program with.
     loader: Option<PathBuf>,
-    /// What relative paths start from: the loader cannot be given a library's path with a space.
+    /// The working directory. Copied libraries are named relative to it, because a path in
+    /// `LD_PRELOAD` cannot contain a space.
     directory: PathBuf,
     /// Those of [`PATH_VARIABLES`] that are set.
     #[serde(default)]
@@ -37,14 +40,15 @@ pub struct Launch {
 }
 
 /// Where this process's code lies.
-pub enum Footing {
-    Firm(Launch),
-    /// On a mount. This starts a copy.
-    Copied(Launch),
+pub enum ExecutableLocation {
+    /// No part is on an apkg mount. The value starts the same files again.
+    OffMount(LaunchSpec),
+    /// A part is on an apkg mount and has been copied. The value starts the copy.
+    Copied(LaunchSpec),
 }
 
-impl Launch {
-    /// The program by the path that the user started it with, whatever lies there by now.
+impl LaunchSpec {
+    /// Runs the path by which this process was started, and so picks up a program installed later.
     pub fn as_started() -> Result<Self> {
         let given = Path::new(OsStr::from_bytes(rustix::param::linux_execfn().to_bytes()));
         let given = path::absolute(given).unwrap_or_default();
@@ -53,12 +57,16 @@ impl Launch {
             .find(is_program)
             .context("cannot find apkg's own program")?
             .path;
-        let lasting = !given.starts_with("/proc") && !given.starts_with("/dev/fd");
+        let is_stable_path = !given.starts_with("/proc") && !given.starts_with("/dev/fd");
         let same = fs::canonicalize(&given).is_ok_and(|found| found == running);
-        Ok(Self::plain(if lasting && same { given } else { running }))
+        Ok(Self::for_program(if is_stable_path && same {
+            given
+        } else {
+            running
+        }))
     }
 
-    fn plain(program: PathBuf) -> Self {
+    fn for_program(program: PathBuf) -> Self {
         Self {
             program,
             libraries: Vec::new(),
@@ -66,13 +74,13 @@ impl Launch {
             directory: "/".into(),
             variables: PATH_VARIABLES
                 .into_iter()
-                .filter_map(made_absolute)
+                .filter_map(absolute_path_variable)
                 .collect(),
         }
     }
 
-    /// If the program has been removed, or has become a symlink, which might lead into a mount,
-    /// the one that this process runs stands in for it.
+    /// Falls back to this process's own executable if the program has been removed, or has become
+    /// a symlink, which might lead into a mount.
     pub fn or_running_program(&self) -> Self {
         let mut launch = self.clone();
         if !fs::symlink_metadata(&self.program).is_ok_and(|found| found.is_file()) {
@@ -102,15 +110,17 @@ impl Launch {
     }
 }
 
-/// A server whose code is paged in from its own mount would wait for itself.
-pub fn footing(data: &Path, sites: &[&Site]) -> Result<Footing> {
-    let copies = fs::canonicalize(data)?.join(COPIES);
+/// Copies those of this process's program, libraries and loader that lie on an apkg mount.
+///
+/// A server whose code is paged in from its own mount would deadlock.
+pub fn copy_off_mounts(data: &Path, specs: &[&MountSpec]) -> Result<ExecutableLocation> {
+    let copies = fs::canonicalize(data)?.join(COPIES_DIR);
     let table = table::read()?;
     let on_a_mount = |file: &MappedFile| {
-        sites.iter().any(|site| site.covers(&file.path))
+        specs.iter().any(|spec| spec.covers(&file.path))
             || (table.iter()).any(|mount| mount.is_apkg() && mount.device == file.device)
     };
-    let mut launch = Launch::plain(RUNNING_PROGRAM.into());
+    let mut launch = LaunchSpec::for_program(RUNNING_PROGRAM.into());
     let mut copied = false;
     for file in mounts::mapped_files(Path::new(THIS_PROCESS))? {
         let (true, Some(name)) = (file.executable, file.path.file_name()) else {
@@ -119,7 +129,7 @@ pub fn footing(data: &Path, sites: &[&Site]) -> Result<Footing> {
         let mut path = file.path.clone();
         if on_a_mount(&file) {
             path = copies.join(name);
-            copy(&file.path, &copies, &path)
+            copy_atomically(&file.path, &copies, &path)
                 .with_context(|| format!("cannot copy {} off the mount", file.path.display()))?;
             copied = true;
         }
@@ -136,23 +146,24 @@ pub fn footing(data: &Path, sites: &[&Site]) -> Result<Footing> {
         }
     }
     Ok(match copied {
-        true => Footing::Copied(launch),
-        false => Footing::Firm(launch),
+        true => ExecutableLocation::Copied(launch),
+        false => ExecutableLocation::OffMount(launch),
     })
 }
 
-/// `/proc/self/exe` does not tell: it is the loader if that was what was executed.
+/// Whether the mapping holds this very function. `/proc/self/exe` would name the loader if the
+/// program was started through it.
 fn is_program(file: &MappedFile) -> bool {
     file.addresses.contains(&(is_program as *const () as u64))
 }
 
-fn made_absolute(variable: &str) -> Option<(String, PathBuf)> {
+fn absolute_path_variable(variable: &str) -> Option<(String, PathBuf)> {
     let path = path::absolute(std::env::var(variable).ok()?).ok()?;
     path.to_str().is_some().then(|| (variable.to_owned(), path))
 }
 
 /// An earlier copy may be running, so it is replaced and not overwritten.
-fn copy(from: &Path, directory: &Path, to: &Path) -> io::Result<()> {
+fn copy_atomically(from: &Path, directory: &Path, to: &Path) -> io::Result<()> {
     fs::create_dir_all(directory)?;
     let mut copy = tempfile::NamedTempFile::new_in(directory)?;
     io::copy(&mut File::open(from)?, &mut copy)?;

@@ -8,13 +8,13 @@ use anyhow::{Context, Result, bail};
 
 use super::control::{Client, Watch};
 use super::keeper::ServerProcess;
-use super::link::{Door, Report, Start};
 use super::locks::ServingLock;
-use super::plan::{Mount, Plan, Recording, Shows, Tenure};
-use super::program::Launch;
+use super::messages::{ServerStart, SocketKind, ToKeeper};
+use super::plan::{MountContent, Plan, PlannedMount, Recording, RunMode};
+use super::program::LaunchSpec;
 use crate::format::ldso;
 use crate::fuse::Connection;
-use crate::mounts::{self, MountOptions, Site, table};
+use crate::mounts::{self, MountOptions, MountSpec, table};
 use crate::sandbox::{Sandbox, place_of};
 use crate::service::{self, Environment, Request, Response};
 use crate::settings::Settings;
@@ -61,9 +61,9 @@ impl Stage {
         service::check_version(&settings.data)?;
         let plan = private_plan(settings, verbosity, recording)?;
         let serving = ServingLock::take(&plan.settings.data)?;
-        let start = Start {
+        let start = ServerStart {
             generation: 0,
-            afresh: false,
+            no_inodes_cached: false,
         };
         let mut server = ServerProcess::spawn(&plan.program, &plan, start, &[serving.as_fd()])?;
         server.reap_parent()?;
@@ -75,14 +75,17 @@ impl Stage {
             .collect();
         sandbox.make_places(&with_main(&names))?;
         let mut connections = Vec::new();
-        for site in plan.sites() {
+        for spec in plan.specs() {
             let device = mounts::open_device()?;
-            mounts::mount_fuse(&device, &site.source, &site.point, site.options)
-                .with_context(|| format!("cannot mount {}", site.point.display()))?;
+            mounts::mount_fuse(&device, &spec.source, &spec.point, spec.options)
+                .with_context(|| format!("cannot mount {}", spec.point.display()))?;
             connections.push(Connection::accept(device)?);
         }
         let (ours, theirs) = UnixStream::pair()?;
-        server.hand_over(&connections, &[(Door::ControlConnection, theirs.as_fd())]);
+        server.hand_over(
+            &connections,
+            &[(SocketKind::ControlConnection, theirs.as_fd())],
+        );
         await_step(&server)?;
         Ok(Self {
             sandbox,
@@ -158,14 +161,14 @@ fn private_plan(
     verbosity: Vec<String>,
     recording: Option<Recording>,
 ) -> Result<Plan> {
-    let mounts = settings.databases.iter().map(|database| Mount {
-        site: Site {
+    let mounts = settings.databases.iter().map(|database| PlannedMount {
+        spec: MountSpec {
             point: place_of(&database.name),
             source: mounts::private_source_of(&settings.data),
             options: MountOptions::default(),
             overlay: None,
         },
-        shows: Shows::Database(database.name.clone()),
+        content: MountContent::Database(database.name.clone()),
     });
     Ok(Plan {
         mounts: mounts.collect(),
@@ -173,8 +176,8 @@ fn private_plan(
         base: place_of(""),
         port: None,
         load_unsigned: false,
-        tenure: Tenure::Command,
-        program: Launch::as_started()?,
+        run_mode: RunMode::Private,
+        program: LaunchSpec::as_started()?,
         verbosity,
         recording,
     })
@@ -182,10 +185,10 @@ fn private_plan(
 
 fn await_step(server: &ServerProcess) -> Result<()> {
     loop {
-        match server.report() {
+        match server.receive() {
             // Showing it would take a thread.
-            Some(Report::Progress(_)) => {}
-            Some(Report::Failed(cause)) => bail!(cause),
+            Some(ToKeeper::Progress(_)) => {}
+            Some(ToKeeper::Failed(cause)) => bail!(cause),
             Some(_) => return Ok(()),
             None => bail!("the server ended before it was ready"),
         }

@@ -9,10 +9,11 @@ use anyhow::{Context, Result, bail};
 use super::control::Watch;
 use super::keeper;
 use super::layout::Layout;
-use super::link::{Link, News};
 use super::logfile::LogFile;
-use super::plan::{Plan, Tenure};
-use super::program::Launch;
+use super::message_socket::MessageSocket;
+use super::messages::StartupStatus;
+use super::plan::{Plan, RunMode};
+use super::program::LaunchSpec;
 use crate::settings::Settings;
 use crate::{service, sys};
 
@@ -27,25 +28,25 @@ pub struct Startup {
 }
 
 impl Startup {
-    /// Returns when the mounts are gone again.
+    /// Runs the keeper in this process, and returns after the mounts have been unmounted.
     pub fn in_foreground(self) -> Result<()> {
-        keeper::run(self.plan(Tenure::Foreground)?, None)
+        keeper::run(self.plan(RunMode::Foreground)?, None)
     }
 
-    /// Returns when the mounts answer.
+    /// Starts a keeper process, and returns when the mounts answer.
     pub fn in_background(self, watch: Watch<'_>) -> Result<()> {
-        let plan = self.plan(Tenure::Background)?;
-        let (link, theirs) = Link::pair()?;
-        link.send(&plan, &[])?;
+        let plan = self.plan(RunMode::Background)?;
+        let (socket, theirs) = MessageSocket::pair()?;
+        socket.send(&plan, &[])?;
         let mut command = plan.command(&plan.program, "keeper");
         let keeper = command.stdin(theirs).stdout(Stdio::null()).spawn();
         let mut keeper = keeper.context("cannot start the daemon")?;
         drop(command);
         loop {
-            match link.receive()?.map(|(news, _)| news) {
-                Some(News::Progress(progress)) => _ = watch(progress),
-                Some(News::Mounted) => return Ok(()),
-                Some(News::Failed(cause)) => {
+            match socket.receive()?.map(|(status, _)| status) {
+                Some(StartupStatus::Progress(progress)) => _ = watch(progress),
+                Some(StartupStatus::Mounted) => return Ok(()),
+                Some(StartupStatus::Failed(cause)) => {
                     _ = keeper.wait();
                     bail!(cause);
                 }
@@ -58,7 +59,7 @@ impl Startup {
         }
     }
 
-    fn plan(self, tenure: Tenure) -> Result<Plan> {
+    fn plan(self, run_mode: RunMode) -> Result<Plan> {
         service::check_version(&self.settings.data)?;
         let (base, mounts) = self.layout.resolve(&self.settings)?;
         Ok(Plan {
@@ -68,25 +69,25 @@ impl Startup {
             mounts,
             port: self.port,
             load_unsigned: self.load_unsigned,
-            tenure,
-            program: Launch::as_started()?,
+            run_mode,
+            program: LaunchSpec::as_started()?,
             verbosity: self.verbosity,
         })
     }
 }
 
-/// The process that [`Startup::in_background`] starts.
-pub fn be_keeper() -> Result<()> {
+/// The entry point of the process that [`Startup::in_background`] starts.
+pub fn keeper_main() -> Result<()> {
     sys::close_inherited_descriptors();
-    let caller = Arc::new(Link::from_standard_input()?);
-    // A closing terminal, or Ctrl-C in it, is nothing to the daemon.
+    let caller = Arc::new(MessageSocket::from_standard_input()?);
+    // Leave the terminal's session, so that its hang-up or Ctrl-C does not reach the daemon.
     rustix::process::setsid()?;
     let (plan, _) = caller.receive()?.context("`apkg mount` has gone")?;
     let Err(error) = keeper::run(plan, Some(Arc::clone(&caller))) else {
         return Ok(());
     };
-    // The caller reports it if it still waits.
-    if (caller.send(&News::Failed(format!("{error:#}")), &[])).is_err() {
+    // `apkg mount` prints the error if it is still waiting.
+    if (caller.send(&StartupStatus::Failed(format!("{error:#}")), &[])).is_err() {
         log::error!("{error:#}");
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The kernel's end of one mount, in the form that passes from server to server.
+//! One mount's FUSE connection, which the keeper passes from server to server.
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -8,7 +8,7 @@ use rustix::io::{Errno, retry_on_intr};
 
 /// The kernel refuses a read into less than this.
 const MIN_READ_BUFFER: usize = 8192;
-const INIT_LIMIT: Timespec = Timespec {
+const INIT_TIMEOUT: Timespec = Timespec {
     tv_sec: 10,
     tv_nsec: 0,
 };
@@ -21,6 +21,7 @@ const NOTIFY_RESEND: u32 = 7;
 /// Set to `off`, makes apkg behave as it must on Linux before 6.9.
 const RESEND_VARIABLE: &str = "APKG_FUSE_RESEND";
 
+/// An open `/dev/fuse` that belongs to a mount.
 pub struct Connection {
     pub device: OwnedFd,
     /// The kernel sends `INIT` once, and each server has to see it.
@@ -31,7 +32,7 @@ impl Connection {
     /// Takes the `INIT` request from a device that has just been mounted.
     pub fn accept(device: OwnedFd) -> io::Result<Self> {
         let mut wanted = [PollFd::new(&device, PollFlags::IN)];
-        if retry_on_intr(|| poll(&mut wanted, Some(&INIT_LIMIT)))? == 0 {
+        if retry_on_intr(|| poll(&mut wanted, Some(&INIT_TIMEOUT)))? == 0 {
             return Err(io::ErrorKind::TimedOut.into());
         }
         let mut init = vec![0; MIN_READ_BUFFER];
@@ -40,21 +41,21 @@ impl Connection {
         Ok(Self { device, init })
     }
 
-    /// Whether requests can outlive the server that had taken them.
+    /// Whether the kernel can send again the requests that a dead server had read.
     pub fn can_resend(&self) -> bool {
         let flags = self.init.get(FLAGS2_OFFSET..).and_then(<[u8]>::first_chunk);
         flags.is_some_and(|&flags| u32::from_ne_bytes(flags) & HAS_RESEND != 0)
             && std::env::var_os(RESEND_VARIABLE).is_none_or(|value| value != "off")
     }
 
-    /// Has the kernel queue again every request that was taken and not answered.
+    /// Has the kernel queue again every request that was read and not answered.
     pub fn resend(&self) -> io::Result<()> {
         // A `fuse_out_header` alone: its length, the notification's code, and no request id.
         let message = [16, NOTIFY_RESEND, 0, 0].map(u32::to_ne_bytes);
         self.send(message.as_flattened())
     }
 
-    /// It is no error if nobody waits for the message any more.
+    /// Writes a reply or notification. Succeeds also if its request or the mount is gone.
     pub(super) fn send(&self, message: &[u8]) -> io::Result<()> {
         match rustix::io::write(&self.device, message) {
             Ok(_) | Err(Errno::NOENT | Errno::NODEV) => Ok(()),

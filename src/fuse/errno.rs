@@ -1,11 +1,11 @@
-//! The one map from a tree's errors to errno.
+//! The map from a tree's errors to errno.
 
 use fuser::Errno;
 
 use crate::tree::TreeError;
 
 /// Programs see only the number, so the cause of an `EIO` goes to the log.
-pub fn report(error: &TreeError) -> Errno {
+pub fn to_errno(error: &TreeError) -> Errno {
     match error {
         TreeError::NotFound(_) => Errno::ENOENT,
         TreeError::Denied => Errno::EACCES,

@@ -2,11 +2,11 @@
 
 mod connection;
 mod errno;
-mod exit;
 mod pages;
 mod requests;
 mod session;
+mod thread_stop;
 
 pub use connection::Connection;
-pub use requests::Content;
+pub use requests::InodeLifetime;
 pub use session::Session;

@@ -15,8 +15,8 @@ use fuser::{
     ReplyEntry, ReplyIoctl, ReplyOpen, ReplyStatfs, ReplyXattr, Request,
 };
 
-use super::errno::report;
-use super::exit::Exit;
+use super::errno::to_errno;
+use super::thread_stop::ThreadStop;
 use crate::pool::Pool;
 use crate::sys;
 use crate::tree::{Attr, Entry, Ino, Kind, Result, Tree, TreeError, Wait};
@@ -25,12 +25,12 @@ use crate::tree::{Attr, Entry, Ino, Kind, Result, Tree, TreeError, Wait};
 const MAX_READ: u32 = 1 << 20;
 /// Read-ahead stops for everybody once this many reads are unanswered.
 const MAX_BACKGROUND: u16 = 4096;
-/// What programs that go by `st_blksize` ask for at once.
+/// Reported as `st_blksize`, by which some programs size their reads.
 const PREFERRED_READ: u32 = 4096;
 const BLOCK: u32 = 4096;
 const MAX_NAME: u32 = 255;
 /// `.` and `..` come first in a listing.
-const DOTS: u64 = 2;
+const DOT_ENTRIES: u64 = 2;
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 
@@ -38,29 +38,36 @@ thread_local! {
     static READ_BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-/// What a tree's inode numbers are good for.
+/// How long a tree's inode numbers stay valid.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Content {
+pub enum InodeLifetime {
     /// Every server knows them, so the kernel opens files without asking.
-    Lasting,
-    /// They go stale. Each `open` is checked, as that is where the kernel looks a path up again.
-    Passing,
+    Permanent,
+    /// They are stale after a handover. Each `open` is checked, because `ESTALE` there makes the
+    /// kernel look the path up again.
+    PerServer,
 }
 
-pub struct Requests {
+/// Answers the requests of one mount.
+pub struct RequestHandler {
     tree: Arc<dyn Tree>,
-    content: Content,
+    inode_lifetime: InodeLifetime,
     pool: Arc<Pool>,
-    exit: Arc<Exit>,
+    thread_stop: Arc<ThreadStop>,
 }
 
-impl Requests {
-    pub fn new(tree: Arc<dyn Tree>, content: Content, pool: Arc<Pool>, exit: Arc<Exit>) -> Self {
+impl RequestHandler {
+    pub fn new(
+        tree: Arc<dyn Tree>,
+        inode_lifetime: InodeLifetime,
+        pool: Arc<Pool>,
+        thread_stop: Arc<ThreadStop>,
+    ) -> Self {
         Self {
             tree,
-            content,
+            inode_lifetime,
             pool,
-            exit,
+            thread_stop,
         }
     }
 
@@ -72,8 +79,8 @@ impl Requests {
         ask: impl Fn(&dyn Tree, Wait, &mut R) -> Result<T> + Send + 'static,
         send: impl FnOnce(R, Result<T>) + Send + 'static,
     ) {
-        match guarded(|| ask(&*self.tree, Wait::No, &mut reply)) {
-            // A download that needs a file of this mount, a certificate say, would wait for itself.
+        match catch_panic(|| ask(&*self.tree, Wait::No, &mut reply)) {
+            // The server itself reads this mount, for a certificate perhaps. Waiting would deadlock.
             Err(TreeError::WouldBlock) if sys::is_own_thread(request.pid()) => {
                 let cause = "the daemon needs a file of its own mount; install that package";
                 send(reply, Err(TreeError::Unavailable(cause.into())));
@@ -81,7 +88,7 @@ impl Requests {
             Err(TreeError::WouldBlock) => {
                 let tree = Arc::clone(&self.tree);
                 let queued = self.pool.run(move || {
-                    let result = guarded(|| ask(&*tree, Wait::Yes, &mut reply));
+                    let result = catch_panic(|| ask(&*tree, Wait::Yes, &mut reply));
                     send(reply, result);
                 });
                 // Dropping the reply has answered `EIO`.
@@ -94,24 +101,24 @@ impl Requests {
     }
 
     fn open_with(&self, request: &Request, ino: Ino, flags: FopenFlags, reply: ReplyOpen) {
-        match self.content {
+        match self.inode_lifetime {
             // After this answer the kernel sends no more opens or releases, and keeps its caches.
-            Content::Lasting => reply.error(Errno::ENOSYS),
-            Content::Passing => self.answer(
+            InodeLifetime::Permanent => reply.error(Errno::ENOSYS),
+            InodeLifetime::PerServer => self.answer(
                 request,
                 reply,
                 move |tree, wait, _| tree.open(ino, wait),
                 move |reply, result| match result {
                     Ok(()) => reply.opened(FileHandle(0), flags | FopenFlags::FOPEN_KEEP_CACHE),
-                    Err(error) => reply.error(report(&error)),
+                    Err(error) => reply.error(to_errno(&error)),
                 },
             ),
         }
     }
 }
 
-/// What is not listed here gets `ENOSYS`, which the kernel remembers.
-impl Filesystem for Requests {
+/// Other operations get `ENOSYS`, after which the kernel stops sending them.
+impl Filesystem for RequestHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
         let wanted = InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_PARALLEL_DIROPS
@@ -138,8 +145,10 @@ impl Filesystem for Requests {
                     reply.entry_with_ttls(&attr.lifetime, &lifetime, &file_attr(&attr), GENERATION);
                 }
                 // Inode 0 is the form of "no such name" that the kernel caches.
-                Err(TreeError::NotFound(lifetime)) => reply.entry(&lifetime, &bare(0), GENERATION),
-                Err(error) => reply.error(report(&error)),
+                Err(TreeError::NotFound(lifetime)) => {
+                    reply.entry(&lifetime, &inode_only_attr(0), GENERATION)
+                }
+                Err(error) => reply.error(to_errno(&error)),
             },
         );
     }
@@ -155,7 +164,7 @@ impl Filesystem for Requests {
             move |tree, wait, _| tree.attr(ino.0, wait),
             |reply, result| match result {
                 Ok(attr) => reply.attr(&attr.lifetime, &file_attr(&attr)),
-                Err(error) => reply.error(report(&error)),
+                Err(error) => reply.error(to_errno(&error)),
             },
         );
     }
@@ -167,7 +176,7 @@ impl Filesystem for Requests {
             move |tree, wait, _| tree.read_link(ino.0, wait),
             |reply, result| match result {
                 Ok(target) => reply.data(&target),
-                Err(error) => reply.error(report(&error)),
+                Err(error) => reply.error(to_errno(&error)),
             },
         );
     }
@@ -205,7 +214,7 @@ impl Filesystem for Requests {
                     reply.data(&buffer);
                     READ_BUFFER.set(buffer);
                 }
-                Err(error) => reply.error(report(&error)),
+                Err(error) => reply.error(to_errno(&error)),
             },
         );
     }
@@ -224,14 +233,14 @@ impl Filesystem for Requests {
             move |tree, wait, listing| listing.fill(tree, ino.0, wait),
             |listing, result| match result {
                 Ok(()) => listing.reply.ok(),
-                Err(error) => listing.reply.error(report(&error)),
+                Err(error) => listing.reply.error(to_errno(&error)),
             },
         );
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         reply.statfs(0, 0, 0, 0, 0, BLOCK, MAX_NAME, BLOCK);
-        self.exit.pass();
+        self.thread_stop.park_if_requested();
     }
 
     fn getxattr(
@@ -239,7 +248,7 @@ impl Filesystem for Requests {
         request: &Request,
         ino: INodeNo,
         name: &OsStr,
-        room: u32,
+        buffer_size: u32,
         reply: ReplyXattr,
     ) {
         let name = name.as_bytes().to_vec();
@@ -251,14 +260,14 @@ impl Filesystem for Requests {
                 Ok(xattrs.find(|xattr| xattr.name == name))
             },
             move |reply, result| match result {
-                Ok(Some(xattr)) => send_sized(reply, &xattr.value, room),
+                Ok(Some(xattr)) => send_sized(reply, &xattr.value, buffer_size),
                 Ok(None) => reply.error(Errno::ENODATA),
-                Err(error) => reply.error(report(&error)),
+                Err(error) => reply.error(to_errno(&error)),
             },
         );
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, request: &Request, ino: INodeNo, buffer_size: u32, reply: ReplyXattr) {
         let privileged = request.uid() == Some(0);
         self.answer(
             request,
@@ -271,9 +280,9 @@ impl Filesystem for Requests {
                         .filter(|xattr| privileged || !xattr.name.starts_with(b"trusted."))
                         .flat_map(|xattr| xattr.name.into_iter().chain([0]))
                         .collect();
-                    send_sized(reply, &names, room);
+                    send_sized(reply, &names, buffer_size);
                 }
-                Err(error) => reply.error(report(&error)),
+                Err(error) => reply.error(to_errno(&error)),
             },
         );
     }
@@ -303,23 +312,34 @@ struct Listing {
 
 impl Listing {
     fn fill(&mut self, tree: &dyn Tree, directory: Ino, wait: Wait) -> Result<()> {
-        while self.offset < DOTS {
+        while self.offset < DOT_ENTRIES {
             let (name, ino) = match self.offset {
                 0 => (".", directory),
                 _ => ("..", tree.parent(directory, wait)?),
             };
             // The kernel takes only the number from these two, and no reference.
-            let added = self.add(name.as_bytes(), &bare(ino), Duration::ZERO, self.offset + 1);
+            let added = self.add(
+                name.as_bytes(),
+                &inode_only_attr(ino),
+                Duration::ZERO,
+                self.offset + 1,
+            );
             if added.is_break() {
                 return Ok(());
             }
         }
         let start = self.offset;
-        let listed = tree.list(directory, start - DOTS, wait, &mut |name, entry, next| {
-            let lifetime = entry.lifetime.min(entry.attr.lifetime);
-            self.add(name, &file_attr(&entry.attr), lifetime, next + DOTS)
-        });
-        // The tree counts the entries as handed out. The error comes again with the next request.
+        let listed = tree.list(
+            directory,
+            start - DOT_ENTRIES,
+            wait,
+            &mut |name, entry, next| {
+                let lifetime = entry.lifetime.min(entry.attr.lifetime);
+                self.add(name, &file_attr(&entry.attr), lifetime, next + DOT_ENTRIES)
+            },
+        );
+        // Entries already added must be sent, because the tree has counted references for them.
+        // An error after them recurs in the next request.
         if self.offset == start { listed } else { Ok(()) }
     }
 
@@ -336,17 +356,17 @@ impl Listing {
     }
 }
 
-/// A panic costs one request, not the thread that serves everybody.
-fn guarded<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
+/// Turns a panic into an error for this request, so that the thread keeps serving.
+fn catch_panic<T>(call: impl FnOnce() -> Result<T>) -> Result<T> {
     catch_unwind(AssertUnwindSafe(call))
         .unwrap_or_else(|_| Err(TreeError::Unavailable("a request met a bug in apkg".into())))
 }
 
-/// A caller with no room is asking for the size.
-fn send_sized(reply: ReplyXattr, bytes: &[u8], room: u32) {
+/// Replies with `bytes`, or with their length if the caller passed no buffer.
+fn send_sized(reply: ReplyXattr, bytes: &[u8], buffer_size: u32) {
     match u32::try_from(bytes.len()) {
-        Ok(size) if room == 0 => reply.size(size),
-        Ok(size) if size <= room => reply.data(bytes),
+        Ok(size) if buffer_size == 0 => reply.size(size),
+        Ok(size) if size <= buffer_size => reply.data(bytes),
         _ => reply.error(Errno::ERANGE),
     }
 }
@@ -379,8 +399,8 @@ fn file_attr(attr: &Attr) -> FileAttr {
     }
 }
 
-/// For the replies of which the kernel reads only the number.
-fn bare(ino: Ino) -> FileAttr {
+/// Attributes for replies in which the kernel reads only the inode number.
+fn inode_only_attr(ino: Ino) -> FileAttr {
     file_attr(&Attr {
         ino,
         kind: Kind::Directory,

@@ -1,4 +1,4 @@
-//! One server's time on a connection: taking it up, and leaving it to the next.
+//! Serving one FUSE connection: starting its threads, and stopping them for a handover.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -11,8 +11,8 @@ use std::time::Instant;
 use fuser::SessionACL;
 
 use super::Connection;
-use super::exit::Exit;
-use super::requests::{Content, Requests};
+use super::requests::{InodeLifetime, RequestHandler};
+use super::thread_stop::ThreadStop;
 use crate::pool::Pool;
 use crate::sys;
 use crate::tree::Tree;
@@ -22,9 +22,10 @@ const MAX_THREADS: usize = 8;
 const MAX_WAITING_THREADS: usize = 1024;
 const MAX_QUEUED_REQUESTS: usize = 1 << 16;
 
+/// The threads that serve one mount in this process.
 pub struct Session {
     pool: Arc<Pool>,
-    exit: Arc<Exit>,
+    thread_stop: Arc<ThreadStop>,
 }
 
 impl Session {
@@ -32,52 +33,60 @@ impl Session {
     pub fn start(
         connection: &Connection,
         tree: Arc<dyn Tree>,
-        content: Content,
+        inode_lifetime: InodeLifetime,
         ended: impl FnOnce(io::Result<()>) + Send + 'static,
     ) -> io::Result<Self> {
-        let threads = match content {
-            Content::Lasting => {
+        let threads = match inode_lifetime {
+            InodeLifetime::Permanent => {
                 thread::available_parallelism().map_or(2, |cores| cores.get().clamp(2, MAX_THREADS))
             }
-            Content::Passing => 2,
+            InodeLifetime::PerServer => 2,
         };
         let pool = Pool::new("waiting", MAX_WAITING_THREADS, MAX_QUEUED_REQUESTS);
-        let exit = Arc::new(Exit::new(threads));
-        let requests = Requests::new(tree.clone(), content, Arc::clone(&pool), Arc::clone(&exit));
-        let session = shake_hands(connection, requests, threads)?;
+        let thread_stop = Arc::new(ThreadStop::new(threads));
+        let handler = RequestHandler::new(
+            tree.clone(),
+            inode_lifetime,
+            Arc::clone(&pool),
+            Arc::clone(&thread_stop),
+        );
+        let session = replay_init(connection, handler, threads)?;
         tree.attach(Arc::new(session.notifier()));
         thread::Builder::new()
             .name("session".into())
             .spawn(move || ended(session.run()))?;
-        Ok(Self { pool, exit })
+        Ok(Self { pool, thread_stop })
     }
 
     /// Waits until no request waits for the network. False if the deadline came first.
-    pub fn await_calm(&self, deadline: Instant) -> bool {
+    pub fn wait_until_idle(&self, deadline: Instant) -> bool {
         self.pool.drain(deadline)
     }
 
-    /// Stops taking requests, and answers those taken, for kernels that cannot send them again.
+    /// Stops reading requests and answers those already read, for kernels that cannot resend.
     ///
     /// False if that was not done by the deadline.
-    pub fn finish(&self, mount_point: PathBuf, deadline: Instant) -> bool {
-        let threads = self.exit.open();
-        // Nothing but a request wakes a thread that reads the device, and `statfs` is never cached.
-        let usher =
+    pub fn stop_and_drain(&self, mount_point: PathBuf, deadline: Instant) -> bool {
+        let threads = self.thread_stop.request();
+        // Only a request wakes a thread that reads the device, so send one `statfs` for each. The
+        // kernel never caches those.
+        let wake_threads =
             move || (0..threads).try_for_each(|_| rustix::fs::statfs(&mount_point).map(drop));
-        thread::Builder::new().spawn(usher).is_ok()
-            && self.exit.await_empty(deadline)
+        thread::Builder::new().spawn(wake_threads).is_ok()
+            && self.thread_stop.wait_until_all_parked(deadline)
             && self.pool.drain(deadline)
     }
 }
 
-/// `fuser` insists on reading `INIT` itself, so it gets the saved one from a socket, and the
-/// device takes the socket's place afterwards.
-fn shake_hands(
+/// Makes a `fuser` session on a connection whose `INIT` request has been read already.
+///
+/// `fuser` must read `INIT` itself, so it reads the saved one from a socket. Then the device is
+/// duplicated onto that socket's descriptor.
+fn replay_init(
     connection: &Connection,
-    requests: Requests,
+    handler: RequestHandler,
     threads: usize,
-) -> io::Result<fuser::Session<Requests>> {
+) -> io::Result<fuser::Session<RequestHandler>> {
     let (ours, theirs) = UnixDatagram::pair()?;
     ours.send(&connection.init)?;
     let mut config = fuser::Config::default();
@@ -85,13 +94,13 @@ fn shake_hands(
     // Requests taken through a cloned device would be aborted when this server dies.
     config.clone_fd = false;
     // The kernel decides who may use the mount.
-    let session = fuser::Session::from_fd(requests, theirs.into(), SessionACL::All, config)?;
-    sys::redirect(session.as_fd(), connection.device.as_fd())?;
+    let session = fuser::Session::from_fd(handler, theirs.into(), SessionACL::All, config)?;
+    sys::replace_descriptor(session.as_fd(), connection.device.as_fd())?;
 
     let mut reply = vec![0; 1024];
     let len = ours.recv(&mut reply)?;
     reply.truncate(len);
-    // Only the first server's reply is awaited; the kernel turns later ones away.
+    // The kernel takes the first server's reply. It refuses later ones with ENOENT, which is ignored.
     connection.send(&reply)?;
     Ok(session)
 }

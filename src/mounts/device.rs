@@ -11,20 +11,21 @@ use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use rustix::process::{getegid, geteuid};
 
-use super::{MountOptions, Site, fusermount};
+use super::{MountOptions, MountSpec, fusermount};
 
 const DEVICE: &str = "/dev/fuse";
 
-pub fn attach(site: &Site) -> Result<OwnedFd> {
-    // `fusermount3` opens the device with the user's rights too, so it is no way around this.
+/// Mounts directly if that is permitted, else through `fusermount3`. Returns the FUSE device.
+pub fn mount(spec: &MountSpec) -> Result<OwnedFd> {
+    // `fusermount3` opens the device with the user's rights too, so it would fail here as well.
     let device = open_device()?;
-    match mount_fuse(&device, &site.source, &site.point, site.options) {
+    match mount_fuse(&device, &spec.source, &spec.point, spec.options) {
         Ok(()) => Ok(device),
         Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(error.into()),
         Err(error) if geteuid().is_root() => Err(anyhow!(
             "{error}\n  mounting needs CAP_SYS_ADMIN; start a container with `--cap-add SYS_ADMIN`"
         )),
-        Err(_) => fusermount::mount(site),
+        Err(_) => fusermount::mount(spec),
     }
 }
 
@@ -38,6 +39,7 @@ pub fn open_device() -> Result<OwnedFd> {
     })
 }
 
+/// Calls `mount(2)` for an open FUSE device.
 pub fn mount_fuse(
     device: &OwnedFd,
     source: &str,
@@ -49,7 +51,7 @@ pub fn mount_fuse(
         device.as_raw_fd(),
         geteuid().as_raw(),
         getegid().as_raw(),
-        options.fuse_words(),
+        options.fuse_options(),
     ))?;
     let flags = options.flags() | MountFlags::RDONLY;
     Ok(rustix::mount::mount(source, point, "fuse", flags, &*data)?)

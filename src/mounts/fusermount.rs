@@ -11,9 +11,9 @@ use std::sync::LazyLock;
 use anyhow::{Context, Result, bail};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
-use super::{IfBusy, Site};
+use super::{IfBusy, MountSpec};
 
-/// Looked for once, and in the system's places first: `PATH` can lead into our own mount.
+/// Looked for once, and in the system's directories first: `PATH` can lead into our own mount.
 static PROGRAM: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
     let path = std::env::var_os("PATH").unwrap_or_default();
     let system = ["/usr/bin", "/bin"].map(PathBuf::from);
@@ -22,16 +22,16 @@ static PROGRAM: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
         .find(|program| program.is_absolute() && program.is_file())
 });
 
-pub fn mount(site: &Site) -> Result<OwnedFd> {
-    let source = site.source.replace('\\', r"\\").replace(',', r"\,");
-    let (flags, fuse) = (site.options.flag_words(), site.options.fuse_words());
+pub fn mount(spec: &MountSpec) -> Result<OwnedFd> {
+    let source = spec.source.replace('\\', r"\\").replace(',', r"\,");
+    let (flags, fuse) = (spec.options.flag_names(), spec.options.fuse_options());
     let (ours, theirs) = UnixStream::pair()?;
     let mut command = command()?;
     command.args(["-o", &format!("ro,{flags},{fuse},fsname={source}")]);
     command
         .env("_FUSE_COMMFD", "0")
         .stdin(OwnedFd::from(theirs));
-    run(command, &site.point)?;
+    run(command, &spec.point)?;
     receive_device(&ours)?.context("fusermount3 did not hand over the device")
 }
 
@@ -57,8 +57,8 @@ fn run(mut command: Command, point: &Path) -> Result<()> {
     let output = command.arg("--").arg(point).output();
     let output = output.context("cannot run fusermount3")?;
     if !output.status.success() {
-        let said = String::from_utf8_lossy(&output.stderr);
-        bail!("{}", said.trim().replace('\n', "\n  "));
+        let message = String::from_utf8_lossy(&output.stderr);
+        bail!("{}", message.trim().replace('\n', "\n  "));
     }
     Ok(())
 }

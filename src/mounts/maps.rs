@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+/// One line of `/proc/PID/maps` that names a file.
 pub struct MappedFile {
     pub addresses: Range<u64>,
     pub executable: bool,

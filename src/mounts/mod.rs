@@ -1,14 +1,14 @@
-//! The kernel's side of a mount: making it, finding it, and taking it away.
+//! Mounting, unmounting, and reading the kernel's mount table.
 
+mod busy;
 mod device;
 mod fusermount;
 mod maps;
+mod mount_point;
 mod options;
 mod overlay;
 mod source;
 pub mod table;
-mod users;
-mod vacancy;
 
 use std::io;
 use std::os::fd::OwnedFd;
@@ -19,20 +19,20 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use serde::{Deserialize, Serialize};
 
+pub use busy::refuse_if_used;
 pub use device::{mount_fuse, open_device};
 pub use maps::{MappedFile, mapped_files};
+pub use mount_point::{clear_if_dead, prepare_mount_points};
 pub use options::MountOptions;
 pub use overlay::Overlay;
 pub use source::{data_of, is_mounted_anywhere, private_source_of, source_of};
-pub use users::refuse_if_used;
-pub use vacancy::{clear_if_dead, vacate};
 
 /// The type under which the kernel lists our mounts.
 pub const FILESYSTEM: &str = "fuse.apkg";
 
 /// Where a tree is mounted, and how.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Site {
+pub struct MountSpec {
     /// Absolute, and without symlinks.
     pub point: PathBuf,
     /// The mount's first column in the kernel's table. With `point`, it tells our mount from others.
@@ -41,34 +41,37 @@ pub struct Site {
     pub overlay: Option<Overlay>,
 }
 
-impl Site {
-    /// Where users see the tree.
-    pub fn shown_at(&self) -> &Path {
+impl MountSpec {
+    /// Where users see the tree: the overlay's mount point if there is one.
+    pub fn visible_point(&self) -> &Path {
         self.overlay.as_ref().map_or(&self.point, |on| &on.point)
     }
 
-    /// Whether a path without symlinks lies at or under the site.
+    /// Whether a path without symlinks lies at or under this mount.
     pub fn covers(&self, path: &Path) -> bool {
-        path.starts_with(&self.point) || path.starts_with(self.shown_at())
+        path.starts_with(&self.point) || path.starts_with(self.visible_point())
     }
 
     /// Mounts a FUSE connection, without the overlay, which needs a server that answers.
-    pub fn attach(&self) -> Result<OwnedFd> {
-        device::attach(self).with_context(|| format!("cannot mount {}", self.point.display()))
+    pub fn mount(&self) -> Result<OwnedFd> {
+        device::mount(self).with_context(|| format!("cannot mount {}", self.point.display()))
     }
 
-    /// This site's mounts among those of `table`, the overlay first.
+    /// The entries of `table` that belong to this mount, the overlay first.
     pub fn mounts_in(&self, table: &[table::Mount]) -> Vec<table::Mount> {
         let is_ours = |mount: &&table::Mount| {
             mount.source == self.source
-                && (mount.point == self.point || mount.point == self.shown_at())
+                && (mount.point == self.point || mount.point == self.visible_point())
         };
         table.iter().rev().filter(is_ours).cloned().collect()
     }
 
-    pub fn is_shown_in(&self, table: &[table::Mount]) -> bool {
+    /// Whether `table` has this mount at its visible point.
+    pub fn is_visible_in(&self, table: &[table::Mount]) -> bool {
         let mounts = self.mounts_in(table);
-        mounts.iter().any(|mount| mount.point == self.shown_at())
+        mounts
+            .iter()
+            .any(|mount| mount.point == self.visible_point())
     }
 }
 
@@ -76,7 +79,7 @@ impl Site {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum IfBusy {
     Fail,
-    /// Take it out of the file tree, and let it end when they let go.
+    /// Take it out of the file tree, and keep serving them until they close their files.
     Detach,
 }
 
@@ -94,16 +97,19 @@ pub fn unmount(point: &Path, if_busy: IfBusy) -> Result<()> {
         Err(error) => Err(io::Error::from(error).into()),
     };
     match result {
-        // Somebody else was quicker.
+        // Another process has unmounted it meanwhile.
         Err(_) if !table::read()?.iter().any(|mount| mount.point == point) => Ok(()),
         result => result.with_context(|| format!("cannot unmount {}", point.display())),
     }
 }
 
-/// Takes the sites out of the file tree, busy or not. Failures are logged.
-pub fn detach_all<'a>(sites: impl IntoIterator<Item = &'a Site>) {
-    let table = table::read().unwrap_or_default();
-    for mount in sites.into_iter().flat_map(|site| site.mounts_in(&table)) {
+/// Unmounts lazily, busy or not. Failures are logged.
+pub fn detach_all<'a>(specs: impl IntoIterator<Item = &'a MountSpec>) {
+    let table = match table::read() {
+        Ok(table) => table,
+        Err(error) => return log::error!("cannot unmount: {error:#}"),
+    };
+    for mount in specs.into_iter().flat_map(|spec| spec.mounts_in(&table)) {
         if let Err(error) = unmount(&mount.point, IfBusy::Detach) {
             log::error!("{error:#}");
         }

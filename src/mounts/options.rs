@@ -1,8 +1,9 @@
-//! What `-o` can say.
+//! The mount options that `-o` accepts.
 
 use rustix::mount::MountFlags;
 use serde::{Deserialize, Serialize};
 
+/// The options that differ from the default, `nosuid,nodev,exec`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct MountOptions {
@@ -48,7 +49,7 @@ impl MountOptions {
         Ok(options)
     }
 
-    /// The same, for content that no trusted key has signed.
+    /// These options without `suid` and `dev`, for content that no trusted key has signed.
     pub fn without_privileges(self) -> Self {
         Self {
             suid: false,
@@ -66,17 +67,17 @@ impl MountOptions {
     }
 
     /// [`Self::flags`] as `fusermount3` takes them.
-    pub(super) fn flag_words(self) -> String {
-        let words = [
+    pub(super) fn flag_names(self) -> String {
+        let names = [
             if self.suid { "suid" } else { "nosuid" },
             if self.dev { "dev" } else { "nodev" },
             if self.noexec { "noexec" } else { "exec" },
         ];
-        words.join(",")
+        names.join(",")
     }
 
     /// The options that FUSE itself reads.
-    pub(super) fn fuse_words(self) -> &'static str {
+    pub(super) fn fuse_options(self) -> &'static str {
         if self.allow_other || rustix::process::geteuid().is_root() {
             "subtype=apkg,default_permissions,allow_other"
         } else {

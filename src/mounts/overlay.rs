@@ -3,14 +3,16 @@
 use std::ffi::CString;
 use std::fs;
 use std::io;
+use std::io::ErrorKind::{NotADirectory, NotConnected, NotFound};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
-use super::Site;
+use super::MountSpec;
 
+/// The directories of an overlayfs mount, apart from its lower layer.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Overlay {
     pub point: PathBuf,
@@ -20,25 +22,34 @@ pub struct Overlay {
 
 impl Overlay {
     /// The overlay on `BASE/DB` that root asks for by making `BASE/.DB-rw`.
-    pub fn asked_for(point: &Path) -> Option<Self> {
+    pub fn if_requested(point: &Path) -> Result<Option<Self>> {
         let overlay = Self {
             point: point.to_owned(),
-            upper: beside(point, "rw"),
-            work: beside(point, "work"),
+            upper: hidden_sibling(point, "rw"),
+            work: hidden_sibling(point, "work"),
         };
-        (rustix::process::geteuid().is_root() && overlay.upper.is_dir()).then_some(overlay)
+        if !rustix::process::geteuid().is_root() {
+            return Ok(None);
+        }
+        match fs::metadata(&overlay.upper) {
+            Ok(upper) => Ok(upper.is_dir().then_some(overlay)),
+            Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+            // The base is a dead FUSE mount, which hides whatever is in it.
+            Err(error) if error.kind() == NotConnected => Ok(None),
+            Err(error) => Err(error).context(format!("cannot read {}", overlay.upper.display())),
+        }
     }
 
     /// Where the FUSE mount goes when `point` has an overlay.
-    pub fn beneath(point: &Path) -> PathBuf {
-        beside(point, "ro")
+    pub fn lower_point(point: &Path) -> PathBuf {
+        hidden_sibling(point, "ro")
     }
 
-    pub fn mount(&self, site: &Site) -> Result<()> {
+    pub fn mount(&self, spec: &MountSpec) -> Result<()> {
         let mount = || -> io::Result<()> {
             fs::create_dir_all(&self.work)?;
             let layers = [
-                ("lowerdir=", &site.point),
+                ("lowerdir=", &spec.point),
                 (",upperdir=", &self.upper),
                 (",workdir=", &self.work),
             ];
@@ -47,9 +58,9 @@ impl Overlay {
                 data.extend(option.bytes());
                 data.extend(escaped(path));
             }
-            // An overlay takes none of the restrictions of its layers.
-            let (flags, data) = (site.options.flags(), CString::new(data)?);
-            rustix::mount::mount(&site.source, &self.point, "overlay", flags, &*data)?;
+            // An overlay does not inherit `nosuid`, `nodev` or `noexec` from its layers.
+            let (flags, data) = (spec.options.flags(), CString::new(data)?);
+            rustix::mount::mount(&spec.source, &self.point, "overlay", flags, &*data)?;
             Ok(())
         };
         mount().with_context(|| {
@@ -58,17 +69,18 @@ impl Overlay {
         })
     }
 
-    /// An overlay remembers missing names for ever. Remounting it is what makes it forget.
-    pub fn forget_names(&self, site: &Site) -> Result<()> {
-        if site.is_shown_in(&super::table::read()?) {
-            rustix::mount::mount_remount(&self.point, site.options.flags(), "")
+    /// Remounts the overlay. Nothing else makes it drop the missing names that it has cached.
+    pub fn drop_cached_names(&self, spec: &MountSpec) -> Result<()> {
+        if spec.is_visible_in(&super::table::read()?) {
+            rustix::mount::mount_remount(&self.point, spec.options.flags(), "")
                 .with_context(|| format!("cannot remount {}", self.point.display()))?;
         }
         Ok(())
     }
 }
 
-fn beside(point: &Path, role: &str) -> PathBuf {
+/// `BASE/.DB-ROLE` for `BASE/DB`.
+fn hidden_sibling(point: &Path, role: &str) -> PathBuf {
     let database = point.file_name().unwrap_or_default().display();
     point.with_file_name(format!(".{database}-{role}"))
 }

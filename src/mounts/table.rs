@@ -13,6 +13,7 @@ use rustix::fs::{AtFlags, CWD, StatxFlags, statx};
 
 const TABLE: &str = "/proc/self/mountinfo";
 
+/// One line of the table.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mount {
     /// Major and minor number.
@@ -49,16 +50,17 @@ pub fn read() -> Result<Vec<Mount>> {
 }
 
 /// The mounts that any visible process sees, some of them more than once.
-pub fn of_every_namespace() -> impl Iterator<Item = Mount> {
+pub fn of_every_namespace() -> io::Result<impl Iterator<Item = Mount>> {
     let mut seen = HashSet::new();
-    let processes = fs::read_dir("/proc").into_iter().flatten().flatten();
-    processes
+    // A process that cannot be read has exited, or belongs to another user.
+    let processes = fs::read_dir("/proc")?.flatten();
+    Ok(processes
         .map(|process| process.path())
         .filter(move |process| {
             fs::read_link(process.join("ns/mnt")).is_ok_and(|ns| seen.insert(ns))
         })
         .filter_map(|process| fs::read(process.join("mountinfo")).ok())
-        .flat_map(|table| parse_all(&table))
+        .flat_map(|table| parse_all(&table)))
 }
 
 /// Whether a filesystem begins at `path`, which must have no symlinks.
@@ -66,10 +68,10 @@ pub fn is_mount_point(path: &Path) -> bool {
     device_of(path).is_some_and(|device| path.parent().and_then(device_of) != Some(device))
 }
 
-/// Tells when the table changes.
-pub struct Watch(File);
+/// Waits for changes to the table.
+pub struct ChangeWatcher(File);
 
-impl Watch {
+impl ChangeWatcher {
     pub fn new() -> io::Result<Self> {
         File::open(TABLE).map(Self)
     }
@@ -102,7 +104,7 @@ fn parse(line: &[u8]) -> Option<Mount> {
     })
 }
 
-/// Spaces and the like stand as a backslash and three octal digits.
+/// Decodes the octal escapes, such as `\040`, in which the kernel writes spaces and backslashes.
 fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(field.len());
     loop {

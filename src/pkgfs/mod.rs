@@ -25,7 +25,8 @@ use self::unsigned::UnsignedPackages;
 use crate::catalog::CatalogError;
 use crate::database::{self, Database};
 use crate::tree::{
-    Attr, Entry, Ino, PageCache, REBINDABLE, ROOT, Result, Tree, TreeError, Visit, Wait, Xattr,
+    Attr, Entry, Ino, PageCache, ROOT, ROOT_NAME_LIFETIME, Result, Tree, TreeError, Visit, Wait,
+    Xattr,
 };
 use crate::trust::Digest;
 
@@ -86,7 +87,9 @@ impl PackageTree {
     pub fn wait_for_names_to_expire(&self) {
         let last_answer = *self.last_root_answer.lock();
         if let Some(answered) = last_answer {
-            std::thread::sleep((REBINDABLE + EXPIRY_SLACK).saturating_sub(answered.elapsed()));
+            std::thread::sleep(
+                (ROOT_NAME_LIFETIME + EXPIRY_SLACK).saturating_sub(answered.elapsed()),
+            );
         }
     }
 
@@ -208,10 +211,10 @@ impl Tree for PackageTree {
                 let found =
                     str::from_utf8(name).map_or(Ok(None), |name| self.lookup_in_root(name, wait));
                 *self.last_root_answer.lock() = Some(Instant::now());
-                let attr = found?.ok_or(TreeError::NotFound(REBINDABLE))?;
+                let attr = found?.ok_or(TreeError::NotFound(ROOT_NAME_LIFETIME))?;
                 Ok(Entry {
                     attr,
-                    lifetime: REBINDABLE,
+                    lifetime: ROOT_NAME_LIFETIME,
                 })
             }
             Node::Inside(files) => files.lookup(parent, name),

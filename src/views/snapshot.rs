@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::inodes::{Folder, Inodes, Numbers, Place};
 use super::node::{Body, Content, Node};
 use crate::tree::{
-    Attr, Entry, FOREVER, Ino, Kind, REBINDABLE, ROOT, Result, TreeError, Visit, Wait,
+    Attr, Entry, FOREVER, Ino, Kind, ROOT, ROOT_NAME_LIFETIME, Result, TreeError, Visit, Wait,
 };
 
 /// A file of this size takes several reads, so it pays to keep what making its node computed.
@@ -198,7 +198,7 @@ impl Snapshot {
 /// A reload rebinds the names in the root. Below it, every name gets a new directory instead.
 fn name_lifetime(directory: Ino) -> Duration {
     if directory == ROOT {
-        REBINDABLE
+        ROOT_NAME_LIFETIME
     } else {
         FOREVER
     }

@@ -10,13 +10,13 @@ use super::inodes::Numbers;
 use super::node::{Body, Node};
 use super::snapshot::{Defaults, Snapshot};
 use crate::tree::{
-    Attr, Entry, Ino, Kind, REBINDABLE, ROOT, Result, Tree, TreeError, Visit, Wait, Xattr,
+    Attr, Entry, Ino, Kind, ROOT, ROOT_NAME_LIFETIME, Result, Tree, TreeError, Visit, Wait, Xattr,
 };
 
 const TYPE_XATTR: &[u8] = b"user.apkg.type";
 
 /// How long the kernel can go by an answer about the root, with time for the answer to reach it.
-pub const ROOT_MEMORY: Duration = REBINDABLE.saturating_add(Duration::from_millis(100));
+pub const ROOT_MEMORY: Duration = ROOT_NAME_LIFETIME.saturating_add(Duration::from_millis(100));
 
 /// Where a view's content comes from.
 pub trait Source: Send + Sync {
@@ -194,7 +194,7 @@ impl View {
             size: 0,
             allocated: 0,
             mtime: self.state.lock().changed,
-            lifetime: REBINDABLE,
+            lifetime: ROOT_NAME_LIFETIME,
         }
     }
 }

@@ -14,7 +14,7 @@ use anyhow::{Result, anyhow, bail};
 use super::client::OTHER_RELEASE;
 use super::protocol::{self, Answer, Description, MAX_QUESTION, Question};
 use super::reception::Seats;
-use crate::daemon::waiting::Impatient;
+use crate::daemon::poll::DeadlineReader;
 use crate::mounts::IfBusy;
 use crate::service::Service;
 use crate::sys;
@@ -72,7 +72,8 @@ impl Desk {
 
     fn attend(&self, client: &UnixStream, is_owner: bool) -> io::Result<()> {
         client.set_write_timeout(Some(ANSWER_LIMIT))?;
-        let mut input = BufReader::new(Impatient(client, Instant::now() + QUESTION_LIMIT));
+        let mut input =
+            BufReader::new(DeadlineReader::new(client, Instant::now() + QUESTION_LIMIT));
         let answer = match protocol::read_line(&mut input, MAX_QUESTION) {
             Ok(line) => catch_unwind(AssertUnwindSafe(|| self.answer(&line, client, is_owner)))
                 .unwrap_or_else(|_| Err(anyhow!("the command met a bug in apkg; see apkg.log"))),

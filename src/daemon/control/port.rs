@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use super::http::{BAD_GATEWAY, NOT_FOUND, OK, Page, Request, Route};
 use super::reception::{Reception, Seats};
-use crate::daemon::waiting::Impatient;
+use crate::daemon::poll::DeadlineReader;
 use crate::database::{Database, Error};
 use crate::name::Platform;
 use crate::service::Service;
@@ -42,7 +42,7 @@ pub fn serve_discovery(reception: &Reception, socket: UdpSocket) -> io::Result<(
 
 fn attend(mut client: &TcpStream, databases: &[Arc<Database>]) -> io::Result<()> {
     client.set_write_timeout(Some(TIME_LIMIT))?;
-    let request = Request::read(Impatient(client, Instant::now() + TIME_LIMIT))?;
+    let request = Request::read(DeadlineReader::new(client, Instant::now() + TIME_LIMIT))?;
     let page = page(request.route, databases);
     client.write_all(page.head().as_bytes())?;
     if !request.head_only {
@@ -50,7 +50,7 @@ fn attend(mut client: &TcpStream, databases: &[Arc<Database>]) -> io::Result<()>
     }
     // Closing with input unread would reset the connection, and the page could be lost.
     client.shutdown(Shutdown::Write)?;
-    let mut rest = Impatient(client, Instant::now() + PARTING_LIMIT);
+    let mut rest = DeadlineReader::new(client, Instant::now() + PARTING_LIMIT);
     io::copy(&mut rest, &mut io::sink()).map(drop)
 }
 

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
-use crate::mounts::{IfBusy, Site};
+use crate::mounts::{IfBusy, MountSpec};
 use crate::service::{Progress, Request, Response};
 
 pub const MAX_QUESTION: u64 = 1 << 20;
@@ -58,7 +58,7 @@ pub enum Answer {
 #[derive(Serialize, Deserialize)]
 pub struct Description {
     pub base: PathBuf,
-    pub sites: Vec<Site>,
+    pub sites: Vec<MountSpec>,
     /// The databases' names, in the order of the first sites.
     pub databases: Vec<String>,
     /// False if the mounts have been taken away, and the daemon is about to notice.
@@ -70,7 +70,10 @@ pub struct Description {
 impl Description {
     /// Each database's name, and where it shows.
     pub fn mount_points(self) -> Vec<(String, PathBuf)> {
-        let points = self.sites.iter().map(|site| site.shown_at().to_owned());
+        let points = self
+            .sites
+            .iter()
+            .map(|site| site.visible_point().to_owned());
         self.databases.into_iter().zip(points).collect()
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use crate::daemon::waiting::await_any;
+use crate::daemon::poll::wait_readable;
 
 /// Keeps a lack of descriptors from turning into a busy loop.
 const PAUSE_AFTER_ERROR: Duration = Duration::from_millis(100);
@@ -39,7 +39,7 @@ impl Reception {
         let listener = thread::Builder::new()
             .name("listener".into())
             .spawn(move || {
-                while let Ok([false, _]) = await_any([bell.as_fd(), socket.as_fd()], None) {
+                while let Ok([false, _]) = wait_readable([bell.as_fd(), socket.as_fd()], None) {
                     if take(&socket).is_err_and(|error| error.kind() != io::ErrorKind::WouldBlock) {
                         thread::sleep(PAUSE_AFTER_ERROR);
                     }

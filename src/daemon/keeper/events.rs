@@ -1,4 +1,4 @@
-//! The keeper's one place of waiting: for its server, for signals, and for its caller.
+//! Waits for the keeper's next event: from its server, a signal, or `apkg mount`.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -10,59 +10,62 @@ use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::backend::SignalDelivery;
 use signal_hook::iterator::exfiltrator::SignalOnly;
 
-use super::child::ServerProcess;
-use crate::daemon::link::{Link, Report};
-use crate::daemon::waiting::await_any;
+use super::server_process::ServerProcess;
+use crate::daemon::message_socket::MessageSocket;
+use crate::daemon::messages::ToKeeper;
+use crate::daemon::poll::wait_readable;
 
+/// Why [`Events::next`] returned.
 pub enum Event {
-    Report(Report),
+    Message(ToKeeper),
     ServerDied,
-    /// Look at [`Events::asked`].
+    /// [`Events::pending`] may have changed.
     Signal,
     Deadline,
 }
 
-/// What signals have asked for and has not been done yet.
+/// Requests made by signals that the keeper has not yet carried out.
 #[derive(Default)]
-pub struct Asked {
+pub struct PendingRequests {
     pub stop: bool,
     pub update: bool,
-    pub replace: bool,
+    pub handover: bool,
 }
 
+/// The keeper's sources of events, apart from its server.
 pub struct Events {
     signals: SignalDelivery<UnixStream, SignalOnly>,
-    pub asked: Asked,
-    /// The `apkg mount` that waits for the mounts. If it is interrupted, nobody wants them.
-    pub caller: Option<Arc<Link>>,
+    pub pending: PendingRequests,
+    /// The `apkg mount` that waits for the mounts. If it exits early, the keeper stops.
+    pub caller: Option<Arc<MessageSocket>>,
 }
 
 impl Events {
-    pub fn new(caller: Option<Arc<Link>>) -> io::Result<Self> {
+    pub fn new(caller: Option<Arc<MessageSocket>>) -> io::Result<Self> {
         let (read, write) = UnixStream::pair()?;
         let signals = [SIGTERM, SIGINT, SIGHUP, SIGUSR2, SIGCHLD];
         Ok(Self {
             signals: SignalDelivery::with_pipe(read, write, SignalOnly, signals)?,
-            asked: Asked::default(),
+            pending: PendingRequests::default(),
             caller,
         })
     }
 
     pub fn next(&mut self, server: &ServerProcess, deadline: Option<Instant>) -> io::Result<Event> {
-        let [link, lifeline] = server.descriptors();
+        let [socket, exit_pipe] = server.descriptors();
         let signals = self.signals.get_read().as_fd();
         let caller = self.caller.as_ref().map_or(signals, AsFd::as_fd);
         Ok(
-            match await_any([signals, link, lifeline, caller], deadline)? {
+            match wait_readable([signals, socket, exit_pipe, caller], deadline)? {
                 [true, ..] => {
-                    self.note_signals();
+                    self.record_signals();
                     Event::Signal
                 }
                 [_, true, _, _] | [_, _, true, _] => {
-                    server.report().map_or(Event::ServerDied, Event::Report)
+                    server.receive().map_or(Event::ServerDied, Event::Message)
                 }
                 [.., true] => {
-                    self.asked.stop |= self.caller.take().is_some();
+                    self.pending.stop |= self.caller.take().is_some();
                     Event::Signal
                 }
                 _ => Event::Deadline,
@@ -70,12 +73,12 @@ impl Events {
         )
     }
 
-    fn note_signals(&mut self) {
+    fn record_signals(&mut self) {
         for signal in self.signals.pending() {
             match signal {
-                SIGTERM | SIGINT => self.asked.stop = true,
-                SIGHUP => self.asked.update = true,
-                SIGUSR2 => self.asked.replace = true,
+                SIGTERM | SIGINT => self.pending.stop = true,
+                SIGHUP => self.pending.update = true,
+                SIGUSR2 => self.pending.handover = true,
                 _ => {}
             }
         }

@@ -1,4 +1,4 @@
-//! Telling systemd how the daemon is doing, if systemd started it.
+//! Reports the daemon's state to systemd, as sd_notify(3) describes.
 
 use std::ffi::OsStr;
 use std::io;
@@ -6,6 +6,7 @@ use std::os::linux::net::SocketAddrExt;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
 
+/// Does nothing unless systemd started the daemon.
 pub fn notify(state: &str) {
     if let Some(socket) = std::env::var_os("NOTIFY_SOCKET")
         && let Err(error) = send(&socket, state)

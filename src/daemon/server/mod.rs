@@ -1,8 +1,8 @@
-//! The server: the process that answers the kernel and the commands, for as long as it is let.
+//! The server: the process that answers the kernel and the commands.
 
-mod lifeline;
-mod packages;
-mod running;
+mod close_on_kill;
+mod database_mount;
+mod event_loop;
 mod trees;
 mod updates;
 
@@ -14,81 +14,86 @@ use anyhow::{Context, Result, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 
-use super::link::{Door, Link, Order, Report};
-use super::plan::Tenure;
-use super::program::{self, Footing};
+use super::message_socket::MessageSocket;
+use super::messages::{SocketKind, ToKeeper, ToServer};
+use super::plan::RunMode;
+use super::program::{self, ExecutableLocation};
 use crate::fuse::Connection;
 use crate::sys;
-use running::Running;
-use trees::Trees;
+use event_loop::Server;
+use trees::ServedTrees;
 
-/// What the keeper hands to a server.
+/// The descriptors that the keeper passes to a server.
 #[derive(Default)]
-struct Estate {
+struct InheritedFds {
     /// One for each of the plan's mounts.
     connections: Vec<Connection>,
-    doors: Vec<(Door, OwnedFd)>,
+    sockets: Vec<(SocketKind, OwnedFd)>,
 }
 
-/// The server that `apkg run` starts, which its command must not find among its children.
-pub fn be_guest() -> Result<()> {
-    sys::leave_parent()?;
-    be_server()
+/// The entry point of the server that `apkg run` starts. It forks, so that it is not a child of
+/// the command that `apkg run` becomes.
+pub fn private_server_main() -> Result<()> {
+    sys::fork_and_detach()?;
+    server_main()
 }
 
-/// The process that a keeper starts. Returns only if no keeper has.
-pub fn be_server() -> Result<()> {
+/// The entry point of the server that a keeper starts. Returns only if it was started by hand.
+pub fn server_main() -> Result<()> {
     sys::close_inherited_descriptors();
     sys::tune_allocator();
-    let link = Arc::new(Link::from_standard_input()?);
+    let keeper = Arc::new(MessageSocket::from_standard_input()?);
     std::panic::set_hook(Box::new(|panic| log::error!("{panic}")));
-    let result = serve(&link);
+    let result = serve(&keeper);
     if let Err(error) = &result {
-        _ = link.send(&Report::Failed(format!("{error:#}")), &[]);
+        _ = keeper.send(&ToKeeper::Failed(format!("{error:#}")), &[]);
     }
     sys::exit_now(result.is_err().into())
 }
 
-fn serve(link: &Arc<Link>) -> Result<()> {
+fn serve(keeper: &Arc<MessageSocket>) -> Result<()> {
     let signals = Signals::new([SIGHUP, SIGINT, SIGTERM, SIGUSR2])?;
-    let Some((Order::Prepare { plan, start }, held)) = link.receive()? else {
+    let Some((ToServer::Prepare { plan, start }, held)) = keeper.receive()? else {
         bail!("the keeper sent no plan");
     };
-    lifeline::hold(held)?;
+    close_on_kill::hold(held)?;
     std::env::set_current_dir("/")?;
-    let footing = match plan.tenure {
-        Tenure::Command => Footing::Firm(plan.program.clone()),
-        _ => program::footing(&plan.settings.data, &plan.sites())?,
+    let location = match plan.run_mode {
+        RunMode::Private => ExecutableLocation::OffMount(plan.program.clone()),
+        _ => program::copy_off_mounts(&plan.settings.data, &plan.specs())?,
     };
-    let restart = match footing {
-        Footing::Firm(restart) => restart,
-        Footing::Copied(copy) => return Ok(link.send(&Report::Moved(copy), &[])?),
+    let restart = match location {
+        ExecutableLocation::OffMount(restart) => restart,
+        ExecutableLocation::Copied(copy) => {
+            return Ok(keeper.send(&ToKeeper::RestartFromCopy(copy), &[])?);
+        }
     };
-    let trees = Trees::open(&plan, start, &mut |progress| match link
-        .send(&Report::Progress(progress), &[])
+    let trees = ServedTrees::open(&plan, start, &mut |progress| match keeper
+        .send(&ToKeeper::Progress(progress), &[])
     {
         Ok(()) => ControlFlow::Continue(()),
         Err(_) => ControlFlow::Break(()),
     })?;
-    link.send(&Report::Prepared, &[])?;
+    keeper.send(&ToKeeper::Prepared, &[])?;
 
-    let estate = inherit(link)?;
-    let running = Running::start(*plan, trees, estate.connections, Arc::clone(link))?;
-    link.send(&Report::Ready(restart), &[])?;
-    running.run(estate.doors, signals)
+    let inherited = receive_fds(keeper)?;
+    let server = Server::start(*plan, trees, inherited.connections, Arc::clone(keeper))?;
+    keeper.send(&ToKeeper::Ready(restart), &[])?;
+    server.run(inherited.sockets, signals)
 }
 
-fn inherit(link: &Link) -> Result<Estate> {
-    let mut estate = Estate::default();
+/// Receives descriptors up to [`ToServer::Serve`].
+fn receive_fds(keeper: &MessageSocket) -> Result<InheritedFds> {
+    let mut inherited = InheritedFds::default();
     loop {
-        let (order, mut descriptors) = link.receive()?.context("the keeper has gone")?;
-        match (order, descriptors.pop()) {
-            (Order::Mount { init }, Some(device)) => {
-                estate.connections.push(Connection { device, init });
+        let (message, mut descriptors) = keeper.receive()?.context("the keeper has gone")?;
+        match (message, descriptors.pop()) {
+            (ToServer::Mount { init }, Some(device)) => {
+                inherited.connections.push(Connection { device, init });
             }
-            (Order::Listen(door), Some(socket)) => estate.doors.push((door, socket)),
-            (Order::Serve, _) => return Ok(estate),
-            _ => bail!("the keeper's orders make no sense to this release"),
+            (ToServer::Listen(kind), Some(socket)) => inherited.sockets.push((kind, socket)),
+            (ToServer::Serve, _) => return Ok(inherited),
+            _ => bail!("this release does not understand the keeper's messages"),
         }
     }
 }

@@ -7,33 +7,34 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 
-use super::packages::{Packages, ensure_catalog};
+use super::database_mount::{DatabaseMount, ensure_catalog};
 use super::updates;
 use crate::daemon::control::Watch;
-use crate::daemon::link::Start;
-use crate::daemon::plan::{Plan, Shows};
-use crate::fuse::Content;
+use crate::daemon::messages::ServerStart;
+use crate::daemon::plan::{MountContent, Plan};
+use crate::fuse::InodeLifetime;
 use crate::service::{Mounts, Service};
 use crate::tree::Tree;
 use crate::trust::Digest;
 use crate::views::{Builtin, View};
 
 /// In the data directory. Its packages belong to the first database.
-const UNSIGNED: &str = "unsigned";
+const UNSIGNED_DIR: &str = "unsigned";
 
-pub struct Trees {
+/// All that a server has opened before it gets the mounts.
+pub struct ServedTrees {
     pub service: Arc<Service>,
     /// In the order of the plan's mounts.
-    pub each: Vec<(Arc<dyn Tree>, Content)>,
-    pub packages: Vec<Arc<Packages>>,
-    /// When to check for updates first.
+    pub by_mount: Vec<(Arc<dyn Tree>, InodeLifetime)>,
+    pub databases: Vec<Arc<DatabaseMount>>,
+    /// The time until the first check for a new catalog.
     pub update_due: Duration,
     points: Vec<PathBuf>,
     views: Vec<Arc<View>>,
 }
 
-impl Trees {
-    pub fn open(plan: &Plan, start: Start, watch: Watch<'_>) -> Result<Arc<Self>> {
+impl ServedTrees {
+    pub fn open(plan: &Plan, start: ServerStart, watch: Watch<'_>) -> Result<Arc<Self>> {
         let (data, generation) = (&plan.settings.data, start.generation);
         let service = Arc::new(Service::open(plan.settings.clone())?);
         let due = service
@@ -43,39 +44,41 @@ impl Trees {
         let mut trees = Self {
             update_due: due.min().unwrap_or_default(),
             points: plan
-                .sites()
+                .specs()
                 .iter()
-                .map(|site| site.shown_at().into())
+                .map(|spec| spec.visible_point().into())
                 .collect(),
-            each: Vec::new(),
-            packages: Vec::new(),
+            by_mount: Vec::new(),
+            databases: Vec::new(),
             views: Vec::new(),
             service,
         };
         for mount in &plan.mounts {
-            let view = match &mount.shows {
-                Shows::Database(name) => {
+            let view = match &mount.content {
+                MountContent::Database(name) => {
                     if start.is_first() {
                         ensure_catalog(&trees.service, name, watch)?;
                     }
-                    let unsigned = plan.load_unsigned && trees.packages.is_empty();
-                    let unsigned = unsigned.then(|| data.join(UNSIGNED));
-                    let opened = Packages::open(
+                    let unsigned = plan.load_unsigned && trees.databases.is_empty();
+                    let unsigned = unsigned.then(|| data.join(UNSIGNED_DIR));
+                    let opened = DatabaseMount::open(
                         &trees.service,
                         name,
-                        &mount.site,
+                        &mount.spec,
                         unsigned,
                         plan.recording.as_ref(),
                         start,
                     )?;
-                    trees.each.push((opened.tree.clone(), Content::Lasting));
-                    trees.packages.push(Arc::new(opened));
+                    trees
+                        .by_mount
+                        .push((opened.tree.clone(), InodeLifetime::Permanent));
+                    trees.databases.push(Arc::new(opened));
                     continue;
                 }
-                Shows::File(file) if start.is_first() => View::of_file(file, generation)?,
-                // By now the file may be gone or half written, which must not cost the mounts.
-                Shows::File(file) => View::resume_file(file, generation),
-                Shows::View(name) => {
+                MountContent::File(file) if start.is_first() => View::of_file(file, generation)?,
+                // By now the file may be gone or half written, which must not fail the start.
+                MountContent::File(file) => View::resume_file(file, generation),
+                MountContent::View(name) => {
                     let view = Builtin::ALL.into_iter().find(|view| view.name() == name);
                     let view = view.with_context(|| format!("this release has no view {name}"))?;
                     View::builtin(
@@ -87,17 +90,19 @@ impl Trees {
                 }
             };
             let view = Arc::new(view);
-            trees.each.push((view.clone(), Content::Passing));
+            trees
+                .by_mount
+                .push((view.clone(), InodeLifetime::PerServer));
             trees.views.push(view);
         }
         Ok(Arc::new(trees))
     }
 }
 
-impl Mounts for Trees {
+impl Mounts for ServedTrees {
     fn mount_point(&self, database: &str) -> Option<PathBuf> {
-        let packages = self.packages.iter().find(|it| it.name == database)?;
-        Some(packages.site.shown_at().to_owned())
+        let mount = self.databases.iter().find(|it| it.name == database)?;
+        Some(mount.spec.visible_point().to_owned())
     }
 
     fn all(&self) -> Vec<PathBuf> {
@@ -106,14 +111,16 @@ impl Mounts for Trees {
 
     fn held(&self) -> Result<HashSet<Digest>> {
         let mut held = HashSet::new();
-        for packages in &self.packages {
-            held.extend(packages.tree.retired_in_use()?);
+        for mount in &self.databases {
+            held.extend(mount.tree.retired_in_use()?);
         }
         Ok(held)
     }
 
     fn names_changed(&self) {
-        self.packages.iter().for_each(|it| it.show_names());
+        self.databases
+            .iter()
+            .for_each(|it| it.expire_cached_names());
         self.views.iter().for_each(|view| view.settle());
     }
 }

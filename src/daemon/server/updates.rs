@@ -7,33 +7,34 @@ use std::sync::mpsc::{self, Receiver, RecvTimeoutError, SyncSender};
 use std::thread;
 use std::time::Duration;
 
-use crate::daemon::link::Start;
+use crate::daemon::messages::ServerStart;
 use crate::database::Database;
 use crate::name::Platform;
 use crate::service::{Request, Response, Service};
 
-const HOURLY: Pace = Pace {
+const HOURLY: Schedule = Schedule {
     interval: Duration::from_secs(60 * 60),
     first_retry: Duration::from_secs(60),
 };
 
+/// The waits between checks.
 #[derive(Clone, Copy)]
-struct Pace {
+struct Schedule {
     interval: Duration,
     /// The wait after a failure, which then doubles. At boot the network may not be up yet.
     first_retry: Duration,
 }
 
-/// The checks end when this is dropped.
-pub struct Updates(SyncSender<()>);
+/// A thread that checks for new catalogs until this is dropped.
+pub struct UpdateChecker(SyncSender<()>);
 
-impl Updates {
+impl UpdateChecker {
     pub fn start(service: Arc<Service>, due: Duration) -> io::Result<Self> {
         let (ask, asked) = mpsc::sync_channel(1);
         let thread = thread::Builder::new().name("updates".into());
         thread.spawn(move || {
             service.store().trim();
-            keep_checking(due, HOURLY, &asked, || update(&service));
+            check_repeatedly(due, HOURLY, &asked, || update(&service));
         })?;
         Ok(Self(ask))
     }
@@ -44,8 +45,10 @@ impl Updates {
     }
 }
 
-/// How long a server that starts now may leave `database` unchecked. Ask before any fetch.
-pub fn due_in(database: &Database, start: Start) -> Duration {
+/// The time until a server that starts now should check `database`.
+///
+/// Call it before the first catalog is fetched: one that was just fetched needs no check.
+pub fn due_in(database: &Database, start: ServerStart) -> Duration {
     let (catalog, host) = (&database.catalog, Platform::host());
     if start.is_first() {
         let is_stored = matches!(catalog.state(host), Ok(Some(_)));
@@ -60,22 +63,23 @@ pub fn due_in(database: &Database, start: Start) -> Duration {
     HOURLY.interval.saturating_sub(Duration::from_secs(age))
 }
 
-/// `check` tells whether it succeeded.
-fn keep_checking(
+/// Calls `check` when it is due or requested. It returns whether it succeeded.
+fn check_repeatedly(
     mut due: Duration,
-    pace: Pace,
+    schedule: Schedule,
     asked: &Receiver<()>,
     mut check: impl FnMut() -> bool,
 ) {
-    let mut retry = pace.first_retry;
+    let mut retry = schedule.first_retry;
     while asked.recv_timeout(due) != Err(RecvTimeoutError::Disconnected) {
         (due, retry) = match check() {
-            true => (pace.interval, pace.first_retry),
-            false => (retry, pace.interval.min(retry * 2)),
+            true => (schedule.interval, schedule.first_retry),
+            false => (retry, schedule.interval.min(retry * 2)),
         };
     }
 }
 
+/// Returns whether the check succeeded.
 fn update(service: &Service) -> bool {
     if service.databases().is_empty() {
         return true;
@@ -106,11 +110,13 @@ mod tests {
 
     const SOON: Duration = Duration::from_millis(5);
 
-    fn three_checks(pace: Pace, succeed: bool) {
+    fn wait_for_three_checks(schedule: Schedule, succeed: bool) {
         let (ask, asked) = mpsc::sync_channel::<()>(1);
         let (checked, checks) = mpsc::channel();
         thread::spawn(move || {
-            keep_checking(SOON, pace, &asked, || checked.send(()).is_ok() && succeed)
+            check_repeatedly(SOON, schedule, &asked, || {
+                checked.send(()).is_ok() && succeed
+            })
         });
         for _ in 0..3 {
             checks.recv_timeout(Duration::from_secs(30)).unwrap();
@@ -120,8 +126,8 @@ mod tests {
 
     #[test]
     fn checks_recur_without_being_asked() {
-        three_checks(
-            Pace {
+        wait_for_three_checks(
+            Schedule {
                 interval: SOON,
                 ..HOURLY
             },
@@ -131,8 +137,8 @@ mod tests {
 
     #[test]
     fn a_failed_check_is_repeated_before_the_hour_is_over() {
-        three_checks(
-            Pace {
+        wait_for_three_checks(
+            Schedule {
                 first_retry: SOON,
                 ..HOURLY
             },

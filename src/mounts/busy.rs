@@ -7,12 +7,12 @@ use anyhow::{Result, bail};
 
 use super::table::{Mount, device_of};
 
-const MOST_NAMED: usize = 10;
+const MAX_LISTED: usize = 10;
 
 /// Fails, naming them, if programs use any of the mounts.
 ///
-/// The kernel would not object to those that use them from another mount namespace, as the
-/// commands of `apkg run` do, and it would object only after some of the mounts had gone.
+/// `EBUSY` from `umount` is not enough. It ignores programs in other mount namespaces, such as the
+/// commands of `apkg run`, and it would come only after some of the mounts had been unmounted.
 pub fn refuse_if_used(mounts: &[Mount]) -> Result<()> {
     let mut busy = None;
     let mut users = Vec::new();
@@ -22,7 +22,7 @@ pub fn refuse_if_used(mounts: &[Mount]) -> Result<()> {
         };
         let process = entry.path();
         if let Some((mount, how)) =
-            use_by_link(&process, mounts).or_else(|| mapping(&process, mounts))
+            use_by_link(&process, mounts).or_else(|| use_by_mapping(&process, mounts))
         {
             let name = fs::read_to_string(process.join("comm")).unwrap_or_default();
             users.push(format!("{} (pid {pid}): {how}", name.trim_end()));
@@ -30,8 +30,8 @@ pub fn refuse_if_used(mounts: &[Mount]) -> Result<()> {
         }
     }
     let Some(busy) = busy else { return Ok(()) };
-    if users.len() > MOST_NAMED {
-        let others = users.split_off(MOST_NAMED).len();
+    if users.len() > MAX_LISTED {
+        let others = users.split_off(MAX_LISTED).len();
         users.push(format!("and {others} more"));
     }
     bail!(
@@ -41,6 +41,7 @@ pub fn refuse_if_used(mounts: &[Mount]) -> Result<()> {
     )
 }
 
+/// The mount that holds the process's program, working directory, root or an open file.
 fn use_by_link<'a>(process: &Path, mounts: &'a [Mount]) -> Option<(&'a Mount, String)> {
     let fixed = [
         ("exe", "runs"),
@@ -62,7 +63,8 @@ fn use_by_link<'a>(process: &Path, mounts: &'a [Mount]) -> Option<(&'a Mount, St
     })
 }
 
-fn mapping<'a>(process: &Path, mounts: &'a [Mount]) -> Option<(&'a Mount, String)> {
+/// The mount that holds a file which the process has mapped.
+fn use_by_mapping<'a>(process: &Path, mounts: &'a [Mount]) -> Option<(&'a Mount, String)> {
     super::mapped_files(process)
         .ok()?
         .into_iter()

@@ -1,7 +1,7 @@
-//! What makes a daemon the one of its data directory: the lock, and the sockets it listens on.
+//! The daemon lock of a data directory, and the sockets on which its daemon listens.
 //!
-//! The keeper holds the sockets, so a client that comes between two servers waits and is not
-//! turned away.
+//! The keeper holds the sockets, so a client that connects between two servers waits in the
+//! backlog and is not refused.
 
 use std::io;
 use std::net::{SocketAddr, TcpListener, UdpSocket};
@@ -12,22 +12,23 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use crate::daemon::control::{Client, socket};
-use crate::daemon::link::Door;
 use crate::daemon::locks::DaemonLock;
+use crate::daemon::messages::SocketKind;
 use crate::daemon::plan::Plan;
 
-/// How long a daemon that is starting or ending may hold up the next.
-const PATIENCE: Duration = Duration::from_secs(5);
+/// How long to wait for the lock of a daemon that is starting or exiting.
+const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
-pub struct Doors {
+/// What only one daemon of a data directory can have at a time.
+pub struct DataDirectoryClaim {
     data: PathBuf,
     lock: DaemonLock,
-    sockets: Vec<(Door, OwnedFd)>,
+    sockets: Vec<(SocketKind, OwnedFd)>,
 }
 
-impl Doors {
+impl DataDirectoryClaim {
     /// Fails if the data directory has a daemon.
-    pub fn claim(plan: &Plan) -> Result<Self> {
+    pub fn acquire(plan: &Plan) -> Result<Self> {
         let data = plan.settings.data.clone();
         let mut lock = DaemonLock::take(&data, Duration::ZERO)?;
         let mut running = String::new();
@@ -35,7 +36,7 @@ impl Doors {
             let daemon = Client::connect(&data).and_then(|client| client.describe().ok());
             match daemon.filter(|daemon| daemon.mounted) {
                 Some(daemon) => running = format!(", mounted at {}", daemon.base.display()),
-                None => lock = DaemonLock::take(&data, PATIENCE)?,
+                None => lock = DaemonLock::take(&data, LOCK_TIMEOUT)?,
             }
         }
         let Some(lock) = lock else {
@@ -53,13 +54,15 @@ impl Doors {
         })
     }
 
-    pub fn open(&mut self, port: Option<SocketAddr>) -> Result<()> {
+    /// Binds the control socket and, if it is free, the control port.
+    pub fn bind_sockets(&mut self, port: Option<SocketAddr>) -> Result<()> {
         let listener = socket::bind(&self.data).with_context(|| {
             format!("cannot make the control socket in {}", self.data.display())
         })?;
-        self.sockets.push((Door::ControlSocket, listener.into()));
+        self.sockets
+            .push((SocketKind::ControlSocket, listener.into()));
         if let Some(address) = port
-            && let Err(error) = self.open_port(address)
+            && let Err(error) = self.bind_port(address)
         {
             log::warn!(
                 "control port {address}: {error}; going on without it\n  \
@@ -69,13 +72,14 @@ impl Doors {
         Ok(())
     }
 
-    fn open_port(&mut self, address: SocketAddr) -> io::Result<()> {
+    fn bind_port(&mut self, address: SocketAddr) -> io::Result<()> {
         let listener = TcpListener::bind(address)?;
         let address = listener.local_addr()?;
         log::info!("the control port is {address}");
-        self.sockets.push((Door::Port, listener.into()));
+        self.sockets
+            .push((SocketKind::ControlPort, listener.into()));
         let discovery = UdpSocket::bind(address)?;
-        self.sockets.push((Door::Discovery, discovery.into()));
+        self.sockets.push((SocketKind::Discovery, discovery.into()));
         Ok(())
     }
 
@@ -83,13 +87,13 @@ impl Doors {
         self.lock.as_fd()
     }
 
-    pub fn sockets(&self) -> Vec<(Door, BorrowedFd<'_>)> {
+    pub fn sockets(&self) -> Vec<(SocketKind, BorrowedFd<'_>)> {
         let sockets = self.sockets.iter();
-        sockets.map(|(door, fd)| (*door, fd.as_fd())).collect()
+        sockets.map(|(kind, fd)| (*kind, fd.as_fd())).collect()
     }
 
-    /// Leaves the data directory to the next daemon.
-    pub fn close(self) {
+    /// Closes the sockets and unlocks, so that another daemon can start.
+    pub fn release(self) {
         socket::remove(&self.data);
         drop(self.sockets);
         self.lock.release();

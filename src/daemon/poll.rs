@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-/// Returns which can be read or have been closed: none, if the deadline came first.
-pub fn await_any<const N: usize>(
+/// Waits until one is readable or closed, and returns which are. All are false at the deadline.
+pub fn wait_readable<const N: usize>(
     descriptors: [BorrowedFd<'_>; N],
     deadline: Option<Instant>,
 ) -> io::Result<[bool; N]> {
@@ -16,7 +16,7 @@ pub fn await_any<const N: usize>(
     Ok(wanted.map(|fd| !fd.revents().is_empty()))
 }
 
-/// False if the deadline came first.
+/// `poll(2)`, repeated after signals. Returns false if the deadline came first.
 pub fn poll_until(wanted: &mut [PollFd<'_>], deadline: Option<Instant>) -> io::Result<bool> {
     let ready = rustix::io::retry_on_intr(|| {
         let left = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
@@ -26,13 +26,24 @@ pub fn poll_until(wanted: &mut [PollFd<'_>], deadline: Option<Instant>) -> io::R
     Ok(ready > 0)
 }
 
-/// A socket that gives up at a deadline, however slowly its peer keeps sending.
-pub struct Impatient<S>(pub S, pub Instant);
+/// Reads from a socket, and fails with `TimedOut` from a deadline on, even if bytes still arrive.
+pub struct DeadlineReader<S> {
+    socket: S,
+    deadline: Instant,
+}
 
-impl<S: AsFd + Read> Read for Impatient<S> {
+impl<S> DeadlineReader<S> {
+    pub fn new(socket: S, deadline: Instant) -> Self {
+        Self { socket, deadline }
+    }
+}
+
+impl<S: AsFd + Read> Read for DeadlineReader<S> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if Instant::now() < self.1 && await_any([self.0.as_fd()], Some(self.1))? == [true] {
-            return self.0.read(buffer);
+        if Instant::now() < self.deadline
+            && wait_readable([self.socket.as_fd()], Some(self.deadline))? == [true]
+        {
+            return self.socket.read(buffer);
         }
         Err(io::ErrorKind::TimedOut.into())
     }

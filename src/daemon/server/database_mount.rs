@@ -13,32 +13,34 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::retry_on_intr;
 
 use crate::daemon::control::Watch;
-use crate::daemon::link::Start;
+use crate::daemon::messages::ServerStart;
 use crate::daemon::plan::Recording;
 use crate::install::{self, Mode, Reporter};
-use crate::mounts::Site;
+use crate::mounts::MountSpec;
 use crate::name::Platform;
 use crate::pkgfs::{self, PackageTree, Trace};
 use crate::service::{Request, Response, Service};
 
-pub struct Packages {
+/// A database's package tree, and where it is mounted.
+pub struct DatabaseMount {
     pub name: String,
     pub tree: Arc<PackageTree>,
-    pub site: Site,
+    pub spec: MountSpec,
+    /// The folder of unsigned packages, with `--load-unsigned`.
     unsigned: Option<PathBuf>,
 }
 
-impl Packages {
+impl DatabaseMount {
     pub fn open(
         service: &Service,
         name: &str,
-        site: &Site,
+        spec: &MountSpec,
         unsigned: Option<PathBuf>,
         recording: Option<&Recording>,
-        start: Start,
+        start: ServerStart,
     ) -> Result<Self> {
         let database = service.database(Some(name))?;
-        if start.afresh
+        if start.no_inodes_cached
             && let Err(error) = database.catalog.purge_retired(&HashSet::new())
         {
             log::info!("withdrawn packages stay in the catalog for now: {error}");
@@ -53,38 +55,40 @@ impl Packages {
         let options = pkgfs::Options {
             unsigned: unsigned.clone(),
             inherited: !start.is_first(),
-            trace: recording.map_or(Ok(None), |recording| trace(service, name, recording))?,
+            trace: recording.map_or(Ok(None), |recording| open_trace(service, name, recording))?,
         };
         Ok(Self {
             name: name.to_owned(),
             tree: Arc::new(PackageTree::new(Arc::clone(database), options)),
-            site: site.clone(),
+            spec: spec.clone(),
             unsigned,
         })
     }
 
-    /// Returns when every name in the mount means what it now should.
-    pub fn show_names(&self) {
+    /// Returns when the kernel no longer caches what a name meant before the catalog changed.
+    pub fn expire_cached_names(&self) {
         self.tree.wait_for_names_to_expire();
-        if let Some(overlay) = &self.site.overlay
-            && let Err(error) = overlay.forget_names(&self.site)
+        if let Some(overlay) = &self.spec.overlay
+            && let Err(error) = overlay.drop_cached_names(&self.spec)
         {
             log::error!("{error:#}");
         }
     }
 
-    /// The tree notices unsigned packages by itself, but an overlay on it has to be told.
+    /// The tree notices unsigned packages by itself, but an overlay caches names until it is
+    /// remounted. So this watches their folder.
     pub fn watch_unsigned(self: &Arc<Self>) {
-        if let (Some(folder), Some(_)) = (&self.unsigned, &self.site.overlay) {
-            let packages = Arc::clone(self);
-            if let Err(error) = on_change(folder, move || packages.show_names()) {
+        if let (Some(folder), Some(_)) = (&self.unsigned, &self.spec.overlay) {
+            let mount = Arc::clone(self);
+            if let Err(error) = on_change(folder, move || mount.expire_cached_names()) {
                 log::warn!("cannot watch {}: {error}", folder.display());
             }
         }
     }
 }
 
-/// Installed packages need no catalog, so a machine that runs from them still starts without one.
+/// Fetches the first catalog if none is stored. A failure is only a warning if packages are
+/// installed: they need no catalog, and the machine may run from them.
 pub fn ensure_catalog(service: &Service, name: &str, watch: Watch<'_>) -> Result<()> {
     let (database, host) = (service.database(Some(name))?, Platform::host());
     let Err(error) = install::ensure_catalog(database, host, &mut Reporter::new(watch)) else {
@@ -98,29 +102,31 @@ pub fn ensure_catalog(service: &Service, name: &str, watch: Watch<'_>) -> Result
             log::warn!("{name} shows only the installed packages for now: {error:#}");
             Ok(())
         }
-        _ => bail!(
+        Err(unreadable) => bail!("{error:#}\n  and the installed packages: {unreadable:#}"),
+        Ok(_) => bail!(
             "{error:#}\n  no catalog is stored yet, and the first mount needs the repository for it"
         ),
     }
 }
 
 /// `None` if the recording is of another database than `name`.
-fn trace(service: &Service, name: &str, recording: &Recording) -> Result<Option<Trace>> {
+fn open_trace(service: &Service, name: &str, recording: &Recording) -> Result<Option<Trace>> {
     let database = service.database(recording.database.as_deref())?;
     if database.settings.name != name {
         return Ok(None);
     }
-    let unwatched = &mut |_| ControlFlow::Continue(());
+    let ignore_progress = &mut |_| ControlFlow::Continue(());
     let found = install::find(
         database,
         &recording.name,
         Mode::Mounted,
-        &mut Reporter::new(unwatched),
+        &mut Reporter::new(ignore_progress),
     )?;
     let file = File::options().append(true).open(&recording.file)?;
     Ok(Some(Trace::new(found.first_inode, file)))
 }
 
+/// Calls `changed`, on a new thread, whenever a file in `folder` is written, moved or removed.
 fn on_change(folder: &Path, changed: impl Fn() + Send + 'static) -> Result<()> {
     let watcher = inotify::init(CreateFlags::CLOEXEC)?;
     let kinds =

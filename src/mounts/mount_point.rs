@@ -1,4 +1,4 @@
-//! Making sure that nothing is where we are about to mount, least of all a dead mount of ours.
+//! Prepares mount points: unmounts what dead daemons left there, and refuses those in use.
 
 use std::fs;
 use std::path::Path;
@@ -11,23 +11,27 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::table::{self, Mount};
-use super::{IfBusy, Site, source_of, unmount};
+use super::{IfBusy, MountSpec, source_of, unmount};
 
 /// A daemon that is replacing its server can be silent for a moment.
-const PROBE_LIMIT: Duration = Duration::from_secs(5);
-const OWN_PROBE_LIMIT: Duration = Duration::from_secs(1);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
+const OWN_PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Clears what dead daemons left at and beside the sites, and creates the mount points.
+/// Clears what dead daemons left at and beside the mount points, and creates them.
 ///
 /// The caller holds the lock of `data`, so a silent mount of that directory has no daemon. One that
 /// answers belongs to a directory that had the same path.
-pub fn vacate(sites: &[&Site], data: &Path) -> Result<()> {
+pub fn prepare_mount_points(specs: &[&MountSpec], data: &Path) -> Result<()> {
     let own_source = source_of(data);
-    let points = || sites.iter().flat_map(|site| [&site.point, site.shown_at()]);
+    let points = || {
+        specs
+            .iter()
+            .flat_map(|spec| [&spec.point, spec.visible_point()])
+    };
     for mount in table::read()?.iter().rev().filter(|mount| mount.is_apkg()) {
         if mount.source == own_source {
-            if probe(mount, OWN_PROBE_LIMIT)? != Pulse::Alive {
-                clear(mount)?;
+            if probe(mount, OWN_PROBE_TIMEOUT)? != Liveness::Alive {
+                force_unmount(mount)?;
             }
         } else if points().any(|point| point.parent() == mount.point.parent()) {
             clear_if_dead(mount)?;
@@ -35,7 +39,7 @@ pub fn vacate(sites: &[&Site], data: &Path) -> Result<()> {
     }
     let table = table::read()?;
     for point in points() {
-        // An automounter's placeholder is there to be covered.
+        // An autofs mount is a placeholder, on top of which the real mount goes.
         let occupies = |mount: &&Mount| {
             mount.point == point && mount.filesystem != "autofs" && mount.is_uppermost()
         };
@@ -51,49 +55,53 @@ pub fn vacate(sites: &[&Site], data: &Path) -> Result<()> {
                  choose another directory, or run `{advice} {point}`"
             );
         }
-        make_point(point).with_context(|| format!("cannot mount on {}", point.display()))?;
+        create_mount_point(point)
+            .with_context(|| format!("cannot mount on {}", point.display()))?;
     }
     Ok(())
 }
 
-/// Returns whether the mount had lost its daemon.
+/// Unmounts the mount if its daemon is dead, and returns whether it was.
 pub fn clear_if_dead(mount: &Mount) -> Result<bool> {
-    let dead = probe(mount, PROBE_LIMIT)? == Pulse::Dead;
+    let dead = probe(mount, PROBE_TIMEOUT)? == Liveness::Dead;
     if dead {
-        clear(mount)?;
+        force_unmount(mount)?;
     }
     Ok(dead)
 }
 
+/// Whether a mount answers `statfs`.
 #[derive(PartialEq, Eq)]
-enum Pulse {
+enum Liveness {
     Alive,
+    /// The connection is open, but no answer came in time.
     Silent,
+    /// The connection has been closed.
     Dead,
 }
 
-fn probe(mount: &Mount, limit: Duration) -> Result<Pulse> {
+fn probe(mount: &Mount, timeout: Duration) -> Result<Liveness> {
     let (answer, answered) = mpsc::channel();
     let probed = match mount.filesystem == super::FILESYSTEM {
         true => mount.point.clone(),
-        false => super::Overlay::beneath(&mount.point),
+        false => super::Overlay::lower_point(&mount.point),
     };
     thread::Builder::new().spawn(move || answer.send(rustix::fs::statfs(&probed).map(drop)))?;
-    Ok(match answered.recv_timeout(limit) {
-        Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) => Pulse::Dead,
-        Ok(_) => Pulse::Alive,
-        Err(_) => Pulse::Silent,
+    Ok(match answered.recv_timeout(timeout) {
+        Ok(Err(Errno::NOTCONN | Errno::CONNABORTED)) => Liveness::Dead,
+        Ok(_) => Liveness::Alive,
+        Err(_) => Liveness::Silent,
     })
 }
 
-fn clear(mount: &Mount) -> Result<()> {
+fn force_unmount(mount: &Mount) -> Result<()> {
     log::info!("clearing the dead mount {}", mount.point.display());
-    // Only force frees a killed server that is stuck in the kernel, and whoever waits for it.
+    // `FORCE` aborts the connection, which alone releases a killed server stuck in the kernel.
     let force = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
     rustix::mount::unmount(&mount.point, force).or_else(|_| unmount(&mount.point, IfBusy::Detach))
 }
 
-fn make_point(point: &Path) -> Result<()> {
+fn create_mount_point(point: &Path) -> Result<()> {
     if fs::symlink_metadata(point).is_ok_and(|found| !found.is_dir()) {
         bail!("it is not a directory\n  move it away, or choose another base");
     }

@@ -1,0 +1,290 @@
+//! The server's main loop, from when it has the mounts until it exits or is replaced.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixListener;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, SyncSender};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result};
+use signal_hook::consts::{SIGHUP, SIGUSR2};
+use signal_hook::iterator::Signals;
+
+use super::database_mount::DatabaseMount;
+use super::trees::ServedTrees;
+use super::updates::UpdateChecker;
+use crate::daemon::control::{Daemon, Description, Desk, Reception, port, socket};
+use crate::daemon::logfile::close_standard_error;
+use crate::daemon::message_socket::MessageSocket;
+use crate::daemon::messages::{SocketKind, ToKeeper, ToServer};
+use crate::daemon::plan::{Plan, RunMode};
+use crate::fuse::{Connection, Session};
+use crate::mounts::{self, IfBusy, table};
+
+/// How long running commands get to reach a point where they can stop.
+const COMMAND_STOP_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// What other threads report to the main loop.
+enum Event {
+    Signal(i32),
+    StopServing { drain: bool },
+    KeeperGone,
+    SessionEnded(io::Result<()>),
+    MountsChanged,
+    Unmount(IfBusy, SyncSender<Result<()>>),
+}
+
+/// A server that has been given its mounts.
+pub struct Server {
+    plan: Arc<Plan>,
+    trees: Arc<ServedTrees>,
+    keeper: Arc<MessageSocket>,
+    sessions: Vec<Session>,
+    event_sender: SyncSender<Event>,
+    events: Receiver<Event>,
+    reception: Reception,
+    desk: Arc<Desk>,
+    /// Present while the mounts are in the file tree, and this is the data directory's daemon.
+    updates: Option<UpdateChecker>,
+}
+
+impl Server {
+    /// Starts answering the kernel on `connections`, and mounts the overlays.
+    pub fn start(
+        plan: Plan,
+        trees: Arc<ServedTrees>,
+        connections: Vec<Connection>,
+        keeper: Arc<MessageSocket>,
+    ) -> Result<Self> {
+        let plan = Arc::new(plan);
+        let (event_sender, events) = mpsc::sync_channel(16);
+        let mut sessions = Vec::new();
+        for (connection, (tree, inode_lifetime)) in connections.iter().zip(trees.by_mount.clone()) {
+            let events = event_sender.clone();
+            let ended = move |result| _ = events.send(Event::SessionEnded(result));
+            sessions.push(Session::start(connection, tree, inode_lifetime, ended)?);
+        }
+        let handle = Arc::new(ServerHandle {
+            plan: Arc::clone(&plan),
+            events: event_sender.clone(),
+            keeper: rustix::process::getppid(),
+        });
+        let server = Self {
+            desk: Desk::new(Arc::clone(&trees.service), handle),
+            reception: Reception::new()?,
+            plan,
+            trees,
+            keeper,
+            sessions,
+            event_sender,
+            events,
+            updates: None,
+        };
+        server.mount_overlays()?;
+        if server.plan.run_mode != RunMode::Private {
+            server.trees.service.attach(&server.trees);
+        }
+        Ok(server)
+    }
+
+    /// Serves until the mounts are gone, a signal ends the daemon, or another server takes over.
+    pub fn run(mut self, sockets: Vec<(SocketKind, OwnedFd)>, signals: Signals) -> Result<()> {
+        if self.plan.run_mode != RunMode::Foreground {
+            close_standard_error()?;
+        }
+        self.watch_keeper_and_signals(signals)?;
+        for (kind, socket) in sockets {
+            self.serve_socket(kind, socket)?;
+        }
+        let mut sessions = self.sessions.len();
+        let mut keeper_gone = false;
+        while sessions > 0 {
+            match self.events.recv()? {
+                Event::Signal(SIGHUP) => self.updates.iter().for_each(UpdateChecker::check_now),
+                Event::Signal(SIGUSR2) if keeper_gone => {
+                    log::error!("no handover without the keeper; unmount, and mount again");
+                }
+                Event::Signal(SIGUSR2) => self.send_to_keeper(&ToKeeper::HandoverRequested),
+                Event::Signal(_) => break,
+                Event::StopServing { drain } => return self.stop_serving(drain),
+                Event::KeeperGone => keeper_gone = true,
+                Event::SessionEnded(result) => {
+                    result.context("a mount's session failed")?;
+                    sessions -= 1;
+                }
+                Event::MountsChanged if !is_mounted(&self.plan)? => self.detach(),
+                Event::MountsChanged => {}
+                Event::Unmount(if_busy, answer) => {
+                    let result = self.unmount(if_busy);
+                    let exit = result.is_ok() && if_busy == IfBusy::Fail;
+                    _ = answer.send(result);
+                    if exit {
+                        break;
+                    }
+                }
+            }
+        }
+        self.detach();
+        self.desk.wind_down(Instant::now() + COMMAND_STOP_TIMEOUT);
+        self.send_to_keeper(&ToKeeper::Shutdown);
+        Ok(())
+    }
+
+    fn mount_overlays(&self) -> Result<()> {
+        let table = table::read()?;
+        for spec in self.plan.specs() {
+            if let (Some(overlay), [_]) = (&spec.overlay, &*spec.mounts_in(&table)) {
+                overlay.mount(spec)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn serve_socket(&mut self, kind: SocketKind, socket: OwnedFd) -> Result<()> {
+        let (desk, service) = (Arc::clone(&self.desk), Arc::clone(&self.trees.service));
+        match kind {
+            SocketKind::ControlSocket => {
+                self.updates = Some(UpdateChecker::start(service, self.trees.update_due)?);
+                self.trees
+                    .databases
+                    .iter()
+                    .for_each(DatabaseMount::watch_unsigned);
+                self.watch_mounts()?;
+                let admit = move |listener: &UnixListener| desk.admit(listener.accept()?.0);
+                self.reception.listen(socket.into(), admit)?;
+            }
+            SocketKind::ControlConnection => desk.admit(socket.into())?,
+            SocketKind::ControlPort => port::serve(&self.reception, socket.into(), service)?,
+            SocketKind::Discovery => port::serve_discovery(&self.reception, socket.into())?,
+        }
+        Ok(())
+    }
+
+    fn watch_keeper_and_signals(&self, mut signals: Signals) -> io::Result<()> {
+        self.forward_events("signals", move || {
+            signals.forever().next().map(Event::Signal)
+        })?;
+        let mut keeper = Some(Arc::clone(&self.keeper));
+        self.forward_events("keeper", move || match keeper.take()?.receive() {
+            Ok(Some((ToServer::StopServing { drain }, _))) => Some(Event::StopServing { drain }),
+            _ => Some(Event::KeeperGone),
+        })
+    }
+
+    /// A plain `umount` need not end the connection: other mount namespaces can hold copies.
+    fn watch_mounts(&self) -> io::Result<()> {
+        let (table, mut first) = (table::ChangeWatcher::new()?, true);
+        self.forward_events("mounts", move || {
+            (std::mem::take(&mut first) || table.wait().is_ok()).then_some(Event::MountsChanged)
+        })
+    }
+
+    /// Starts a thread that sends the results of `next` to the main loop, until one is `None`.
+    fn forward_events(
+        &self,
+        name: &str,
+        next: impl FnMut() -> Option<Event> + Send + 'static,
+    ) -> io::Result<()> {
+        let events = self.event_sender.clone();
+        let forward =
+            move || std::iter::from_fn(next).try_for_each(|event| events.send(event).ok());
+        thread::Builder::new()
+            .name(name.into())
+            .spawn(forward)
+            .map(drop)
+    }
+
+    fn unmount(&mut self, if_busy: IfBusy) -> Result<()> {
+        let table = table::read()?;
+        for spec in self
+            .plan
+            .essential_specs()
+            .into_iter()
+            .filter(|_| self.updates.is_some())
+        {
+            for mount in spec.mounts_in(&table) {
+                mounts::unmount(&mount.point, if_busy)?;
+            }
+        }
+        self.detach();
+        Ok(())
+    }
+
+    /// Unmounts lazily and stops listening, so that another daemon can start. Open files keep
+    /// working.
+    fn detach(&mut self) {
+        if self.updates.take().is_some() {
+            mounts::detach_all(self.plan.specs());
+            socket::remove(&self.plan.settings.data);
+            self.reception.close();
+            log::info!("unmounted {}", self.plan.base.display());
+            self.send_to_keeper(&ToKeeper::Detached);
+        }
+    }
+
+    /// Stops the running commands for a handover. With `drain`, also answers all FUSE requests.
+    fn stop_serving(self, drain: bool) -> Result<()> {
+        self.reception.close();
+        self.desk.wind_down(Instant::now() + COMMAND_STOP_TIMEOUT);
+        if drain {
+            // Nobody is served while the last requests finish, so start when there are none.
+            let idle_deadline = Instant::now() + self.plan.settings.timeout;
+            self.sessions
+                .iter()
+                .for_each(|session| _ = session.wait_until_idle(idle_deadline));
+            let deadline = Instant::now() + 2 * self.plan.settings.timeout;
+            let table = table::read()?;
+            for (session, spec) in self.sessions.iter().zip(self.plan.specs()) {
+                let gone = spec.mounts_in(&table).is_empty();
+                anyhow::ensure!(
+                    gone || session.stop_and_drain(spec.point.clone(), deadline),
+                    "requests are still unanswered"
+                );
+            }
+        }
+        self.send_to_keeper(&ToKeeper::StoppedServing);
+        Ok(())
+    }
+
+    fn send_to_keeper(&self, message: &ToKeeper) {
+        _ = self.keeper.send(message, &[]);
+    }
+}
+
+/// Whether any of the mounts for which the daemon runs is still in the file tree.
+fn is_mounted(plan: &Plan) -> Result<bool> {
+    let table = table::read()?;
+    let specs = plan.essential_specs();
+    Ok(specs.iter().any(|spec| spec.is_visible_in(&table)))
+}
+
+/// What the threads of the control socket use to query the server and to have it unmount.
+struct ServerHandle {
+    plan: Arc<Plan>,
+    events: SyncSender<Event>,
+    keeper: Option<rustix::process::Pid>,
+}
+
+impl Daemon for ServerHandle {
+    fn describe(&self) -> Result<Description> {
+        let databases = self.plan.settings.databases.iter();
+        Ok(Description {
+            base: self.plan.base.clone(),
+            sites: self.plan.specs().into_iter().cloned().collect(),
+            databases: databases.map(|database| database.name.clone()).collect(),
+            mounted: is_mounted(&self.plan)?,
+            has_keeper: rustix::process::getppid() == self.keeper,
+            server_pid: std::process::id(),
+        })
+    }
+
+    fn unmount(&self, if_busy: IfBusy) -> Result<()> {
+        let (answer, answered) = mpsc::sync_channel(1);
+        _ = self.events.send(Event::Unmount(if_busy, answer));
+        answered
+            .recv()
+            .context("the daemon is being replaced; try again")?
+    }
+}
