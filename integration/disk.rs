@@ -86,7 +86,7 @@ fn gc_frees_all_but_what_is_installed() {
 }
 
 #[test]
-fn a_block_that_rotted_on_disk_is_fetched_again() {
+fn a_block_that_is_damaged_on_disk_is_fetched_again() {
     let sample = Sample::new(1, 3 * MIB);
     let mount = sample.client().mount();
     sample.read(&mount, 0);
@@ -276,7 +276,7 @@ fn a_package_never_shows_the_bytes_of_one_from_before_the_data_was_deleted() {
 }
 
 #[test]
-fn libraries_that_rotted_in_the_catalog_are_never_served() {
+fn libraries_that_are_damaged_in_the_catalog_are_never_served() {
     let (repo, build) = (Repo::new(), Client::new());
     let script = "mkdir -p tree/lib; echo 'int x;' | cc -xc -shared -o tree/lib/libx.so.1 -";
     build.sh(script).success();

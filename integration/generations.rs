@@ -179,7 +179,7 @@ fn an_interrupted_install_resumes() {
         wait_until("half is on disk", || disk_use(&client.data()) > 16 << 20);
         crate::support::signal(install.pid(), rustix::process::Signal::INT);
         install.finish();
-        // This waits for the turn that the daemon gives up.
+        // This waits until the daemon has released the install lock.
         client.apkg(["rollback"]).failure();
         assert!(history(&client).is_empty());
 
@@ -213,4 +213,63 @@ fn env_puts_the_profile_on_the_path_of_each_shell_once() {
         assert_eq!(output.stdout.matches("/profile/").count(), 2, "{output:?}");
         assert!(output.stdout.ends_with("share/man:\n"), "{output:?}");
     }
+}
+
+#[test]
+fn a_dry_run_of_upgrade_reports_the_new_version_and_moves_no_prefix() {
+    let repo = Repo::with(["core.foobar.1", "core.other.1"]);
+    let mount = repo.mount();
+    mount.apkg(["install", "core.foobar"]).success();
+    repo.add("core.foobar.2");
+    repo.add("core.other.2");
+
+    let dry_run = ["upgrade", "--dry-run"];
+    mount.apkg(dry_run).success().prints(&full("core.foobar.2"));
+    assert_eq!(mount.readlink("core.foobar"), full("core.foobar.1"));
+    assert_eq!(mount.readlink("core.other"), full("core.other.1"));
+
+    let client = mount.unmount();
+    client
+        .apkg(dry_run)
+        .success()
+        .prints(&full("core.foobar.2"));
+    client
+        .apkg(["resolve", "core.other"])
+        .success()
+        .prints(&full("core.other.1"));
+    assert_eq!(history(&client), [-1]);
+}
+
+#[test]
+fn an_unreadable_installed_set_is_an_error_and_gc_deletes_nothing() {
+    let repo = Repo::new();
+    repo.add_files("data.big.1", [("blob", noise(1, 4 << 20))]);
+    let client = repo.client();
+    client.apkg(["install", "data.big"]).success();
+    // Without these capabilities, root obeys file modes too.
+    let with_unreadable = |path: &str, command: &str| {
+        client.sh(&format!(
+            "chmod 0 data/{path}; trap 'chmod 755 data/{path}' EXIT
+             setpriv --bounding-set -dac_override,-dac_read_search $APKG --config config.toml {command}"
+        ))
+    };
+    for command in ["list", "history", "status", "verify", "install data.big"] {
+        with_unreadable("installed", command)
+            .failure()
+            .says("data/installed");
+    }
+    for path in [
+        "installed",
+        "installed/states",
+        "installed/generations",
+        "installed/packages",
+        "db/main/ledger.json",
+    ] {
+        with_unreadable(path, "gc")
+            .failure()
+            .says(path)
+            .says("Permission denied");
+        assert!(disk_use(&client.data()) > 4 << 20, "{path}");
+    }
+    client.apkg(["list"]).success().prints("data.big");
 }

@@ -114,8 +114,8 @@ fn a_repository_that_has_published_nothing_is_empty_until_it_has() {
 fn a_stored_catalog_is_not_used_under_other_keys() {
     let client = Repo::with(["core.foobar.1"]).client();
     client.apkg(["update"]).success();
-    let stranger = client.clone().key(Key::new(9).public());
-    stranger
+    let other_keys = client.clone().key(Key::new(9).public());
+    other_keys
         .apkg(["resolve", "core.foobar"])
         .failure()
         .says("not trusted");
@@ -152,7 +152,7 @@ fn extract_copies_files_links_modes_and_times() {
 }
 
 #[test]
-fn extract_overwrites_nothing_follows_no_link_and_leaves_no_half() {
+fn extract_overwrites_nothing_follows_no_link_and_leaves_no_partial_copy() {
     let repo = Repo::new();
     repo.add_files("app.tool.1", [("bin/tool", noise(1, 8 << 20))]);
     let server = repo.serve();
@@ -177,13 +177,13 @@ fn extract_refuses_an_image_whose_names_lead_out_of_the_target() {
     let (tree, elsewhere) = (Scratch::new(), Scratch::new());
     tree.symlink("name-1", elsewhere.path());
     tree.write("name-2/file", "escaped");
-    let honest = forge::image(tree.path(), &["-noI"]);
-    let at = honest
+    let original = forge::image(tree.path(), &["-noI"]);
+    let at = original
         .windows(6)
         .position(|bytes| bytes == b"name-2")
         .unwrap();
     for name in [b"name-1", b"../out"] {
-        let mut image = honest.clone();
+        let mut image = original.clone();
         image[at..at + 6].copy_from_slice(name);
         let (repo, key) = (Scratch::new(), Key::new(1));
         let package = Package::new(&full("app.odd.1"), &image, &key);

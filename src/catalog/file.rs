@@ -1,4 +1,4 @@
-//! The SQLite file: creating it, lending connections, and setting it aside when it is destroyed.
+//! The SQLite file: creating it, pooling connections, and replacing it when it is damaged.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -22,15 +22,16 @@ const WRITER_CACHE_KIB: i64 = 10 << 10;
 /// How long a writer waits for another, such as an import on a slow machine.
 const BUSY_LIMIT: Duration = Duration::from_secs(120);
 
+/// The SQLite file's path, and a pool of idle connections to it.
 pub struct CatalogFile {
     path: PathBuf,
-    idle: Mutex<Vec<Opened>>,
+    idle: Mutex<Vec<OpenConnection>>,
 }
 
-struct Opened {
+struct OpenConnection {
     connection: Connection,
-    /// The file's inode, which tells that another has taken its place.
-    identity: u64,
+    /// The file's inode number, which changes when the file is replaced.
+    inode: u64,
 }
 
 impl CatalogFile {
@@ -41,7 +42,7 @@ impl CatalogFile {
         }
     }
 
-    /// Refuses a file from a newer release without changing it. Any other trouble passes.
+    /// Refuses a file from a newer release without changing it. Other errors are left to `create_if_needed`.
     pub fn check_version(&self) -> Result<()> {
         match self.connect(READER_CACHE_KIB) {
             Err(error @ CatalogError::Newer(_)) => return Err(error),
@@ -53,31 +54,31 @@ impl CatalogFile {
 
     /// Makes the file if it is missing or destroyed, and tells whether that was so.
     pub fn create_if_needed(&self) -> Result<bool> {
-        let identity = self.identity();
+        let inode = self.inode()?;
         match self.reader() {
-            Ok(opened) => self.give_back(opened),
-            Err(error) if identity.is_none() || is_damage(&error) => {
-                self.replace(identity, &error)?;
+            Ok(opened) => self.return_to_pool(opened),
+            Err(error) if inode.is_none() || is_damage(&error) => {
+                self.replace(inode, &error)?;
                 return Ok(true);
             }
-            Err(error) => return Err(self.named(error)),
+            Err(error) => return Err(self.with_path(error)),
         }
         Ok(false)
     }
 
     /// Runs `query` on one consistent state, whatever a writer does meanwhile.
     pub fn read<T>(&self, query: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.guarded(|| {
+        self.rebuilding_on_damage(|| {
             let mut opened = self.reader()?;
             let answer = query(&opened.connection.transaction()?)?;
-            self.give_back(opened);
+            self.return_to_pool(opened);
             Ok(answer)
         })
     }
 
     /// Runs `change` as one transaction.
     pub fn write<T>(&self, change: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.guarded(|| {
+        self.rebuilding_on_damage(|| {
             let mut connection = self.connect(WRITER_CACHE_KIB)?.connection;
             connection.pragma_update(None, "synchronous", "NORMAL")?;
             let transaction =
@@ -91,18 +92,32 @@ impl CatalogFile {
         })
     }
 
-    fn guarded<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
-        let identity = self.identity();
+    /// Writes a consistent copy of the file into `directory`.
+    pub fn copy_to(&self, directory: &Path) -> Result<()> {
+        let copy = directory.join(NAME);
+        self.rebuilding_on_damage(|| {
+            let path = copy.as_os_str().as_encoded_bytes();
+            self.reader()?
+                .connection
+                .execute("VACUUM INTO CAST(? AS TEXT)", [path])?;
+            Ok(())
+        })
+    }
+
+    /// Runs `work`. If the file proves missing or damaged, replaces it with an empty one.
+    fn rebuilding_on_damage<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<T> {
+        let inode = self.inode()?;
         work().or_else(|error| {
-            if identity.is_some() && !is_damage(&error) {
-                return Err(self.named(error));
+            if inode.is_some() && !is_damage(&error) {
+                return Err(self.with_path(error));
             }
-            self.replace(identity, &error)?;
+            self.replace(inode, &error)?;
             Err(CatalogError::Rebuilt(self.path.clone()))
         })
     }
 
-    fn named(&self, error: CatalogError) -> CatalogError {
+    /// Turns an SQLite error into one that names the file.
+    fn with_path(&self, error: CatalogError) -> CatalogError {
         let CatalogError::Sqlite(cause) = error else {
             return error;
         };
@@ -122,27 +137,32 @@ impl CatalogFile {
         self.path.parent().unwrap_or(Path::new("."))
     }
 
-    fn identity(&self) -> Option<u64> {
-        fs::metadata(&self.path).ok().map(|file| file.ino())
+    /// `None` if there is no file.
+    fn inode(&self) -> Result<Option<u64>> {
+        match fs::metadata(&self.path) {
+            Ok(file) => Ok(Some(file.ino())),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(CatalogError::disk(&self.path)(error)),
+        }
     }
 
-    fn reader(&self) -> Result<Opened> {
-        let identity = self.identity();
+    fn reader(&self) -> Result<OpenConnection> {
+        let inode = self.inode()?;
         let mut idle = self.idle.lock();
-        idle.retain(|opened| Some(opened.identity) == identity);
+        idle.retain(|opened| Some(opened.inode) == inode);
         let reused = idle.pop();
         drop(idle);
         reused.map_or_else(|| self.connect(READER_CACHE_KIB), Ok)
     }
 
-    fn give_back(&self, opened: Opened) {
+    fn return_to_pool(&self, opened: OpenConnection) {
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE_READERS {
             idle.push(opened);
         }
     }
 
-    fn connect(&self, cache_kib: i64) -> Result<Opened> {
+    fn connect(&self, cache_kib: i64) -> Result<OpenConnection> {
         let file = fs::metadata(&self.path).map_err(CatalogError::disk(&self.path))?;
         let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
         let connection = Connection::open_with_flags(&self.path, flags)?;
@@ -156,9 +176,9 @@ impl CatalogFile {
         connection.set_db_config(DbConfig::SQLITE_DBCONFIG_NO_CKPT_ON_CLOSE, true)?;
         connection.pragma_update(None, "cache_size", -cache_kib)?;
         connection.set_prepared_statement_cache_capacity(32);
-        Ok(Opened {
+        Ok(OpenConnection {
             connection,
-            identity: file.ino(),
+            inode: file.ino(),
         })
     }
 
@@ -167,18 +187,18 @@ impl CatalogFile {
         let disk = CatalogError::disk(&self.path);
         let directory = self.directory();
         fs::create_dir_all(directory).map_err(CatalogError::disk(directory))?;
-        let turn = File::open(directory).map_err(&disk)?;
-        turn.lock().map_err(&disk)?;
-        if self.identity() != seen {
+        let lock = File::open(directory).map_err(&disk)?;
+        lock.lock().map_err(&disk)?;
+        if self.inode()? != seen {
             return Ok(());
         }
         self.idle.lock().clear();
 
         let fresh = self.path.with_extension("new");
         for leftover in ["new", "new-journal", "new-wal", "new-shm"] {
-            remove_if_there(&self.path.with_extension(leftover)).map_err(&disk)?;
+            remove_if_exists(&self.path.with_extension(leftover)).map_err(&disk)?;
         }
-        create(&fresh).map_err(|error| self.named(error.into()))?;
+        create(&fresh).map_err(|error| self.with_path(error.into()))?;
         File::open(&fresh)
             .and_then(|file| file.sync_all())
             .map_err(&disk)?;
@@ -191,7 +211,7 @@ impl CatalogFile {
             );
         }
         for companion in ["sqlite-wal", "sqlite-shm"] {
-            remove_if_there(&self.path.with_extension(companion)).map_err(&disk)?;
+            remove_if_exists(&self.path.with_extension(companion)).map_err(&disk)?;
         }
         fs::rename(&fresh, &self.path).map_err(&disk)
     }
@@ -206,7 +226,7 @@ fn create(path: &Path) -> rusqlite::Result<()> {
     connection.close().map_err(|(_, error)| error)
 }
 
-fn remove_if_there(path: &Path) -> io::Result<()> {
+fn remove_if_exists(path: &Path) -> io::Result<()> {
     match fs::remove_file(path) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
         _ => Ok(()),

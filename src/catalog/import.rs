@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::inodes::Allocator;
 use super::ledger::Release;
-use super::{Catalog, CatalogError, Result, new_revision, search};
+use super::{Catalog, CatalogError, Result, change_revision, search};
 use crate::format::apdb::{Item, Reader, Record};
 use crate::format::metadata::Metadata;
 use crate::name::{Platform, collation_key};
@@ -56,12 +56,12 @@ impl Catalog {
         } = import;
         let (platform, version) = (items.header().platform, items.header().version.clone());
         self.write(|db| {
-            // Another command may have got there since this one looked.
-            let held = self.state_in(db, platform)?.map(|state| state.version);
-            if let Some(held) = held.clone().filter(|held| *held >= version) {
-                return Ok(Changes::none(platform, held));
+            // Another command may have imported this version, or a newer one, meanwhile.
+            let stored = self.state_in(db, platform)?.map(|state| state.version);
+            if let Some(stored) = stored.clone().filter(|stored| *stored >= version) {
+                return Ok(Changes::none(platform, stored));
             }
-            if base.is_some() && base != held {
+            if base.is_some() && base != stored {
                 return Err(CatalogError::Input("the catalog changed meanwhile".into()));
             }
 
@@ -85,7 +85,7 @@ impl Catalog {
                 "INSERT OR REPLACE INTO platforms VALUES (?, ?, ?, ?)",
                 (platform, &version, signer, after.len() as i64),
             )?;
-            new_revision(db)?;
+            change_revision(db)?;
             let release = Release {
                 version: version.clone(),
                 signer,
@@ -116,12 +116,12 @@ impl Catalog {
                     [platform],
                 )?;
             }
-            new_revision(db)
+            change_revision(db)
         })
     }
 }
 
-/// Publishes every item, and returns the packages' first inodes in order.
+/// Stores every item, and returns the packages' first inodes in order.
 fn add_items(
     db: &Transaction<'_>,
     allocator: &mut Allocator,
@@ -154,14 +154,16 @@ fn published(db: &Transaction<'_>, platform: Platform) -> Result<Vec<i64>> {
     Ok(packages.collect::<Result<_, _>>()?)
 }
 
+/// Those of `packages` that are not in `sorted`.
 fn missing_from(sorted: &[i64], packages: &[i64]) -> impl Iterator<Item = i64> {
     let packages = packages.iter().copied();
     packages.filter(|package| sorted.binary_search(package).is_err())
 }
 
+/// Where a record comes from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Source {
-    /// The record takes its name over from any other that is published.
+    /// The record replaces any other published record of the same name.
     Published,
     Installed,
 }
@@ -222,7 +224,7 @@ pub(super) fn store(
             ))?;
         db.prepare_cached("INSERT INTO records VALUES (?, ?, ?, ?, ?, ?)")?
             .execute((file.0, file.1, file.2, file.3, file.4, &record.metadata))?;
-        describe(db, package, Metadata::parse(&record.metadata))?;
+        store_metadata(db, package, Metadata::parse(&record.metadata))?;
     } else if source == Source::Published {
         // The same package can move, or be signed again with another key.
         db.prepare_cached(
@@ -234,11 +236,11 @@ pub(super) fn store(
     Ok(package)
 }
 
-fn describe(db: &Transaction<'_>, package: i64, metadata: Metadata) -> Result<()> {
+fn store_metadata(db: &Transaction<'_>, package: i64, metadata: Metadata) -> Result<()> {
     if let Some(cache) = &metadata.ld_so_cache {
         db.prepare_cached("INSERT INTO libraries VALUES (?, ?, ?)")?
             .execute((package, Digest::of(cache), cache))?;
     }
     let description = metadata.description.as_deref().unwrap_or_default();
-    search::summarize(db, package, description, metadata.commands())
+    search::store_summary(db, package, description, metadata.commands())
 }

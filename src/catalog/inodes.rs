@@ -1,4 +1,4 @@
-//! Hands out ranges of inode numbers.
+//! Allocates ranges of inode numbers.
 //!
 //! Ranges are never reused: the kernel may still cache a withdrawn package's inodes.
 
@@ -11,8 +11,8 @@ use super::columns::unsigned;
 use super::ledger::Ledger;
 use super::{Catalog, Result};
 
-/// Above all that counting from the start reaches, and well below the numbers of `ld.so.cache`.
-const FAR: Range<u64> = 1 << 44..1 << 55;
+/// Far above the numbers that are allocated normally, and far below the numbers of `ld.so.cache`.
+const RANDOM_STARTS: Range<u64> = 1 << 44..1 << 55;
 
 /// The unused numbers, and the ledger that will record their use, during one write transaction.
 pub struct Allocator {
@@ -55,13 +55,14 @@ impl Catalog {
         self.next_inode.load(Ordering::Relaxed) == 0
     }
 
-    /// Goes on from a random place in a space so large that it meets no number that was forgotten.
+    /// Continues from a random large number, so that the numbers used before the data directory was
+    /// deleted are not used again.
     ///
-    /// Not the rule, since 32-bit programs without large-file support cannot `stat` such inodes.
+    /// This is not the default, because 32-bit programs without large-file support cannot `stat` such inodes.
     pub fn avoid_forgotten_inodes(&self) -> Result<()> {
         let random =
             self.read(|db| Ok(db.query_row("SELECT random()", [], |r| unsigned(r, 0))?))?;
-        let start = FAR.start + random % (FAR.end - FAR.start);
+        let start = RANDOM_STARTS.start + random % (RANDOM_STARTS.end - RANDOM_STARTS.start);
         self.next_inode.fetch_max(start, Ordering::Relaxed);
         Ok(())
     }

@@ -1,8 +1,9 @@
-//! The two facts that must outlive a destroyed catalog: which inodes are spent, and how new the
-//! catalogs were.
+//! `ledger.json`: the inode numbers used and the newest catalog versions seen. It is a separate
+//! file, so that neither is reused or rolled back after a damaged catalog is rebuilt.
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,7 @@ pub struct Ledger {
     pub releases: BTreeMap<Platform, Release>,
 }
 
+/// The newest catalog seen for one platform.
 #[derive(Serialize, Deserialize)]
 pub struct Release {
     pub version: String,
@@ -36,7 +38,10 @@ impl Ledger {
         struct Versioned {
             format: u32,
         }
-        let bytes = fs::read(path(directory)).unwrap_or_default();
+        let bytes = match fs::read(path(directory)) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            read => read.map_err(CatalogError::disk(&path(directory)))?,
+        };
         match serde_json::from_slice(&bytes) {
             Ok(Versioned { format }) if format > FORMAT => {
                 Err(CatalogError::Newer(path(directory)))

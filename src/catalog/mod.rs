@@ -4,12 +4,12 @@
 
 mod checks;
 mod columns;
+mod entries;
 mod file;
-mod holds;
 mod import;
 mod inodes;
+mod installed;
 mod ledger;
-mod listings;
 mod resolve;
 mod retired;
 mod search;
@@ -27,8 +27,8 @@ use parking_lot::Mutex;
 use rusqlite::{OptionalExtension, Transaction};
 
 pub use checks::MirrorCheck;
-pub use holds::Holds;
 pub use import::Changes;
+pub use installed::InstalledSet;
 pub use resolve::Resolved;
 pub use search::Match;
 pub use update::{LATEST_COPY, MAX_LATEST_COPY, UpdateError, read_token};
@@ -40,6 +40,7 @@ use ledger::Ledger;
 
 type Result<T, E = CatalogError> = std::result::Result<T, E>;
 
+/// Why a catalog could not be read or changed.
 #[derive(Debug, thiserror::Error)]
 pub enum CatalogError {
     #[error("{}: a newer release of apkg wrote it; upgrade apkg, or pass another --data", .0.display())]
@@ -51,7 +52,7 @@ pub enum CatalogError {
     Disk { path: PathBuf, cause: io::Error },
     #[error("{0}")]
     Damaged(String),
-    /// What was being imported turned out to be bad.
+    /// The database file that was being imported is invalid.
     #[error("{0}")]
     Input(String),
     #[error(transparent)]
@@ -67,7 +68,7 @@ impl CatalogError {
     }
 }
 
-/// The catalog that is held for one platform.
+/// The stored catalog of one platform.
 #[derive(Clone, Debug)]
 pub struct State {
     /// Empty while the repository has published nothing.
@@ -85,15 +86,17 @@ impl State {
 
 type RebuildHook = Box<dyn Fn(&Catalog) + Send + Sync>;
 
+/// One database's packages and pins, for every platform that has been fetched.
 pub struct Catalog {
     name: String,
     directory: PathBuf,
     /// A stored catalog that none of these keys signed counts as absent.
     keys: Keyring,
     file: CatalogFile,
-    /// The ledger's `next_inode` once more, should the whole directory go under a live mount.
+    /// A copy of the ledger's `next_inode`, in case the directory is deleted while it is mounted.
     next_inode: AtomicU64,
-    dead_pins: Mutex<HashSet<String>>,
+    /// The warnings already given about pins that match no package.
+    warned_pins: Mutex<HashSet<String>>,
     on_rebuild: OnceLock<RebuildHook>,
 }
 
@@ -109,7 +112,7 @@ impl Catalog {
             keys: keys.clone(),
             file,
             next_inode: next_inode.into(),
-            dead_pins: Mutex::default(),
+            warned_pins: Mutex::default(),
             on_rebuild: OnceLock::new(),
         })
     }
@@ -118,6 +121,13 @@ impl Catalog {
     pub fn check_version(directory: &Path) -> Result<()> {
         Ledger::load(directory)?;
         CatalogFile::new(directory).check_version()
+    }
+
+    /// Copies the catalog into the new folder `directory`, where it can be opened and updated apart.
+    pub fn copy_to(&self, directory: &Path) -> Result<()> {
+        std::fs::create_dir_all(directory).map_err(CatalogError::disk(directory))?;
+        self.file.copy_to(directory)?;
+        Ledger::load(&self.directory)?.save(directory)
     }
 
     /// Sets what restores the installed packages when the file is destroyed while it is open.
@@ -167,10 +177,10 @@ impl Catalog {
     /// Reads the whole file, and sets it aside if it is damaged.
     pub fn check(&self) -> Result<()> {
         self.read(|db| {
-            let verdict: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
-            match verdict.as_str() {
+            let result: String = db.query_row("PRAGMA quick_check(1)", [], |row| row.get(0))?;
+            match result.as_str() {
                 "ok" => Ok(()),
-                _ => Err(CatalogError::Damaged(verdict)),
+                _ => Err(CatalogError::Damaged(result)),
             }
         })
     }
@@ -197,16 +207,18 @@ impl Catalog {
     }
 
     fn read<T>(&self, query: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
-        self.file.read(query).inspect_err(|e| self.restore_after(e))
+        self.file
+            .read(query)
+            .inspect_err(|e| self.run_rebuild_hook(e))
     }
 
     fn write<T>(&self, change: impl FnOnce(&Transaction<'_>) -> Result<T>) -> Result<T> {
         self.file
             .write(change)
-            .inspect_err(|e| self.restore_after(e))
+            .inspect_err(|e| self.run_rebuild_hook(e))
     }
 
-    fn restore_after(&self, error: &CatalogError) {
+    fn run_rebuild_hook(&self, error: &CatalogError) {
         if let (CatalogError::Rebuilt(_), Some(hook)) = (error, self.on_rebuild.get()) {
             hook(self);
         }
@@ -219,7 +231,7 @@ fn signer(db: &Transaction<'_>, platform: Platform) -> Result<Option<PublicKey>>
     Ok(signer.optional()?.flatten())
 }
 
-fn new_revision(db: &Transaction<'_>) -> Result<()> {
+fn change_revision(db: &Transaction<'_>) -> Result<()> {
     db.execute("UPDATE counters SET revision = random()", [])?;
     Ok(())
 }

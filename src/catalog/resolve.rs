@@ -10,8 +10,9 @@ use crate::trust::Digest;
 
 /// The channel that has no pins.
 const UNPINNED: &str = "latest";
-const MAX_REMEMBERED_DEAD_PINS: usize = 1024;
+const MAX_WARNED_PINS: usize = 1024;
 
+/// The package that a name resolves to.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Resolved {
     pub name: FullName,
@@ -40,12 +41,17 @@ impl Catalog {
         self.lookup(name, channel, true)
     }
 
-    /// What `name` would be if installed packages held on to no name that the repository rebinds.
+    /// What `name` is in the repository: published packages win over installed ones.
     pub fn offered(&self, name: &str, channel: &str) -> Result<Option<Resolved>> {
         self.lookup(name, channel, false)
     }
 
-    fn lookup(&self, name: &str, channel: &str, holds_win: bool) -> Result<Option<Resolved>> {
+    fn lookup(
+        &self,
+        name: &str,
+        channel: &str,
+        prefer_installed: bool,
+    ) -> Result<Option<Resolved>> {
         let Some(platform) = Self::platform_of(name) else {
             return Ok(None);
         };
@@ -56,32 +62,33 @@ impl Catalog {
                 platform,
                 channel,
                 trusted: self.trusted(db, platform)?,
-                holds_win,
+                prefer_installed,
             };
             lookup.name(name)
         })
     }
 
     /// Warns once: the kernel repeats its lookups for as long as a name is in use.
-    fn warn_of_dead_pin(&self, channel: &str, prefix: &str, version: &str) {
+    fn warn_once_of_unmatched_pin(&self, channel: &str, prefix: &str, version: &str) {
         let message = format!(
             "the channel {channel} pins {prefix} at {}, which no package has; the pin is ignored",
             Escaped(version)
         );
-        let mut warned = self.dead_pins.lock();
-        if warned.len() < MAX_REMEMBERED_DEAD_PINS && warned.insert(message.clone()) {
+        let mut warned = self.warned_pins.lock();
+        if warned.len() < MAX_WARNED_PINS && warned.insert(message.clone()) {
             log::warn!("{message}");
         }
     }
 }
 
+/// The resolution of one name, in one transaction.
 struct Lookup<'a> {
     catalog: &'a Catalog,
     db: &'a Transaction<'a>,
     platform: Platform,
     channel: &'a str,
     trusted: bool,
-    holds_win: bool,
+    prefer_installed: bool,
 }
 
 impl Lookup<'_> {
@@ -95,7 +102,7 @@ impl Lookup<'_> {
                 ..found
             }));
         }
-        if let Some(found) = self.bound(name)? {
+        if let Some(found) = self.installed_binding(name)? {
             return Ok(Some(found));
         }
         for prefix in [Some(name), bare].into_iter().flatten() {
@@ -108,8 +115,9 @@ impl Lookup<'_> {
         Ok(None)
     }
 
-    fn bound(&self, prefix: &str) -> Result<Option<Resolved>> {
-        if !self.holds_win {
+    /// The package that installed packages reach through `prefix`.
+    fn installed_binding(&self, prefix: &str) -> Result<Option<Resolved>> {
+        if !self.prefer_installed {
             return Ok(None);
         }
         let mut query = self.db.prepare_cached(
@@ -121,13 +129,14 @@ impl Lookup<'_> {
             .optional()?)
     }
 
+    /// The pinned package under `prefix`, or else the newest.
     fn prefix(&self, prefix: &str) -> Result<Option<Resolved>> {
         if let Some(version) = self.pin(prefix)? {
             match self.newest(&format!("{prefix}.{version}"))? {
                 Some(found) => return Ok(Some(found)),
                 None => self
                     .catalog
-                    .warn_of_dead_pin(self.channel, prefix, &version),
+                    .warn_once_of_unmatched_pin(self.channel, prefix, &version),
             }
         }
         self.newest(prefix)
@@ -149,6 +158,7 @@ impl Lookup<'_> {
         self.last_between(&format!("{prefix}."), &format!("{prefix}/"))
     }
 
+    /// The last package in collation order from `start` up to, but not including, `end`.
     fn last_between(&self, start: &str, end: &str) -> Result<Option<Resolved>> {
         let mut query = self.db.prepare_cached(
             "SELECT name, id, first_inode, published AND ?4 FROM packages
@@ -161,7 +171,13 @@ impl Lookup<'_> {
              ORDER BY iif(?5, installed, published) DESC LIMIT 1",
         )?;
         let (start, end) = (collation_key(start), collation_key(end));
-        let bounds = (self.platform, start, end, self.trusted, self.holds_win);
+        let bounds = (
+            self.platform,
+            start,
+            end,
+            self.trusted,
+            self.prefer_installed,
+        );
         Ok(query.query_row(bounds, resolved).optional()?)
     }
 }

@@ -1,4 +1,5 @@
-//! Packages that left the repository, whose rows stay for as long as a kernel may ask for them.
+//! Retired packages: withdrawn or replaced, and not installed. Their rows stay while programs
+//! may have their files open.
 
 use std::collections::HashSet;
 
@@ -19,7 +20,7 @@ impl Catalog {
         })
     }
 
-    /// Forgets the retired packages, but for those that the kernel may still hold.
+    /// Deletes the rows of the retired packages, except those in `spare`.
     pub fn purge_retired(&self, spare: &HashSet<Digest>) -> Result<()> {
         if self.retired()?.is_subset(spare) {
             return Ok(());

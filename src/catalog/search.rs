@@ -3,7 +3,7 @@
 use rusqlite::{Row, Transaction};
 use serde::{Deserialize, Serialize};
 
-use super::listings::VISIBLE;
+use super::entries::VISIBLE;
 use super::{Catalog, Result};
 use crate::name::{FullName, Platform, collation_key};
 
@@ -12,6 +12,7 @@ const MAX_DESCRIPTION_CHARS: usize = 1000;
 /// More of a long word's trigrams would hardly narrow the candidates.
 const MAX_TRIGRAMS: usize = 16;
 
+/// A search result.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Match {
     pub name: FullName,
@@ -31,7 +32,7 @@ impl Match {
     /// What is searched. The two last line ends make every pair of characters start a trigram.
     fn text(&self) -> String {
         let commands = self.commands.join("\n");
-        fold(&format!(
+        fold_case(&format!(
             "{commands}\n{}\n{}\n\n",
             self.description, self.name
         ))
@@ -55,7 +56,7 @@ impl Catalog {
     /// The packages with `word` anywhere in their name, a command or their description, whatever
     /// the case, in collation order.
     pub fn search(&self, platform: Platform, word: &str) -> Result<Vec<Match>> {
-        let word = fold(word);
+        let word = fold_case(word);
         self.read(|db| {
             let (candidates, filter) = match trigram_query(db, &word)? {
                 Some(filter) if filter.is_empty() => return Ok(Vec::new()),
@@ -82,7 +83,7 @@ impl Catalog {
 }
 
 /// Lower case by single characters, so that a part of a text folds to a part of the folded text.
-fn fold(text: &str) -> String {
+fn fold_case(text: &str) -> String {
     let lower = text.chars().flat_map(char::to_lowercase);
     lower.map(|c| if c == '\0' { '\n' } else { c }).collect()
 }
@@ -110,8 +111,8 @@ fn trigram_query(db: &Transaction<'_>, word: &str) -> Result<Option<String>> {
     Ok(Some(query))
 }
 
-/// Notes a new package's words, for [`index_from`] to index.
-pub(super) fn summarize(
+/// Stores a new package's description and commands, for [`index_from`] to index.
+pub(super) fn store_summary(
     db: &Transaction<'_>,
     package: i64,
     description: &str,
@@ -143,6 +144,7 @@ pub(super) fn index_from(db: &Transaction<'_>, first: i64) -> Result<()> {
     Ok(())
 }
 
+/// Removes a package from the search indexes.
 pub(super) fn unindex(db: &Transaction<'_>, package: i64) -> Result<()> {
     let summary = db
         .prepare_cached(&format!("{SUMMARIES} WHERE package = ?"))?

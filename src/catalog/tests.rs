@@ -145,7 +145,7 @@ fn a_range_survives_updates_and_is_never_reused() {
 }
 
 #[test]
-fn a_destroyed_catalog_still_refuses_old_versions_and_spent_inodes() {
+fn a_destroyed_catalog_still_refuses_old_versions_and_used_inodes() {
     let fixture = Fixture::new();
     fixture.update_to(5, &records(&["a.b.1"]), &[]).unwrap();
     let spent = fixture.catalog.allocate("image", 10).unwrap() + 10;
@@ -169,25 +169,25 @@ fn a_catalog_is_not_served_under_other_keys() {
 }
 
 #[test]
-fn installed_packages_hold_their_names_against_the_repository() {
+fn installed_packages_keep_their_names_when_the_repository_changes() {
     let fixture = Fixture::new();
     let installed = records(&["a.lib.1", "a.tool.1"]);
     fixture.update_to(1, &installed, &[]).unwrap();
-    let holds = Holds {
-        stamp: "1".into(),
+    let set = InstalledSet {
+        id: "1".into(),
         bindings: [("a.lib".to_owned(), installed[0].id)].into(),
         packages: installed.clone(),
         linked: BTreeSet::new(),
     };
-    fixture.catalog.hold(&holds).unwrap();
+    fixture.catalog.set_installed(&set).unwrap();
     let published = [record("a.lib.2", "{}"), record("a.tool.1", "{ }")];
     fixture.update_to(2, &published, &[]).unwrap();
 
-    for (name, (held, offered)) in ["a.lib", "a.tool"]
+    for (name, (kept, offered)) in ["a.lib", "a.tool"]
         .iter()
         .zip(installed.iter().zip(&published))
     {
-        assert_eq!(fixture.resolve(name).unwrap().id, held.id);
+        assert_eq!(fixture.resolve(name).unwrap().id, kept.id);
         assert_eq!(
             fixture.catalog.offered(name, "stable").unwrap().unwrap().id,
             offered.id
@@ -195,7 +195,10 @@ fn installed_packages_hold_their_names_against_the_repository() {
     }
     assert_eq!(fixture.search("a."), ["a.lib.1", "a.lib.2", "a.tool.1"]);
 
-    fixture.catalog.hold(&Holds::default()).unwrap();
+    fixture
+        .catalog
+        .set_installed(&InstalledSet::default())
+        .unwrap();
     assert_eq!(fixture.resolve("a.lib").unwrap().id, published[0].id);
     assert_eq!(fixture.resolve("a.lib.1"), None);
 }

@@ -46,7 +46,7 @@ impl Context {
             Some(chosen) => others.retain(|name| name != chosen),
             None => others = others.into_iter().skip(1).collect(),
         }
-        install::elsewhere(&others)
+        install::other_databases_hint(&others)
     }
 
     /// Shows `work`'s progress on a terminal, and clears it afterwards.

@@ -32,7 +32,7 @@ pub enum Shell {
 
 impl Env {
     pub fn run(self, context: &Context) -> Result<()> {
-        let profile = install::profile_of(&context.options.data()?);
+        let profile = install::profile_path(&context.options.data()?);
         let (bin, man) = (profile.join("bin"), profile.join("share/man"));
         if profile.as_os_str().as_bytes().contains(&b':') {
             bail!(

@@ -121,7 +121,7 @@ impl Search {
             return Err(unexpected());
         };
         let word = self.word.to_lowercase();
-        let row = |found: &Match| [found.name.to_string(), reason(found, &word)];
+        let row = |found: &Match| [found.name.to_string(), match_summary(found, &word)];
         context
             .out
             .report(&matches, || context.out.table(matches.iter().map(row)))?;
@@ -137,7 +137,7 @@ impl Search {
 }
 
 /// The description, and the commands that match.
-fn reason(found: &Match, word: &str) -> String {
+fn match_summary(found: &Match, word: &str) -> String {
     let commands = found
         .commands
         .iter()

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use super::Context;
 use super::backend::unexpected;
-use crate::install::{Change, Outcome, Step};
+use crate::install::{Change, ChangeSummary, HistoryEntry};
 use crate::mounts::table;
 use crate::sandbox::place_of;
 use crate::service::{Installed, Request, Response};
@@ -34,7 +34,7 @@ impl Install {
     pub fn run(self, context: &Context) -> Result<()> {
         let Self { names, dry_run } = self;
         let request = Request::Install { names, dry_run };
-        let outcome = change(context, request, "already installed")?;
+        let outcome = request_change(context, request, "already installed")?;
         let needs_others = outcome.added.iter().any(|added| added.dependency);
         if outcome.changed && needs_others && !table::is_mount_point(&place_of("main")) {
             (context.out)
@@ -57,7 +57,7 @@ pub struct Remove {
 
 impl Remove {
     pub fn run(self, context: &Context) -> Result<()> {
-        change(context, Request::Remove(self.names), "nothing to remove").map(drop)
+        request_change(context, Request::Remove(self.names), "nothing to remove").map(drop)
     }
 }
 
@@ -76,7 +76,7 @@ pub struct Upgrade {
 impl Upgrade {
     pub fn run(self, context: &Context) -> Result<()> {
         let Self { names, dry_run } = self;
-        change(
+        request_change(
             context,
             Request::Upgrade { names, dry_run },
             "everything is up to date",
@@ -96,7 +96,7 @@ pub struct Rollback {
 
 impl Rollback {
     pub fn run(self, context: &Context) -> Result<()> {
-        change(
+        request_change(
             context,
             Request::Rollback(self.generation),
             "that generation is current",
@@ -105,7 +105,7 @@ impl Rollback {
     }
 }
 
-fn change(context: &Context, request: Request, unchanged: &str) -> Result<Outcome> {
+fn request_change(context: &Context, request: Request, unchanged: &str) -> Result<ChangeSummary> {
     let Response::Changed(outcome) = context.ask(request)? else {
         return Err(unexpected());
     };
@@ -119,7 +119,7 @@ fn change(context: &Context, request: Request, unchanged: &str) -> Result<Outcom
     Ok(outcome)
 }
 
-pub fn print_outcome(context: &Context, outcome: &Outcome) -> Result<()> {
+pub fn print_outcome(context: &Context, outcome: &ChangeSummary) -> Result<()> {
     let line = |(sign, change): (char, &Change)| {
         format!(
             "{sign} {}{}",
@@ -133,7 +133,7 @@ pub fn print_outcome(context: &Context, outcome: &Outcome) -> Result<()> {
     };
     context
         .out
-        .lines(signed(&outcome.removed, &outcome.added).map(line))?;
+        .lines(with_signs(&outcome.removed, &outcome.added).map(line))?;
     let (generation, download) = (outcome.generation, HumanBytes(outcome.download));
     context.out.line(match (outcome.changed, outcome.download) {
         (false, _) => format!("would download {download} of {}", HumanBytes(outcome.size)),
@@ -142,7 +142,7 @@ pub fn print_outcome(context: &Context, outcome: &Outcome) -> Result<()> {
     })
 }
 
-fn signed<'a>(
+fn with_signs<'a>(
     removed: &'a [Change],
     added: &'a [Change],
 ) -> impl Iterator<Item = (char, &'a Change)> {
@@ -194,8 +194,8 @@ impl History {
         let Response::History { current, steps } = context.ask(Request::History)? else {
             return Err(unexpected());
         };
-        let time = |step: &Step| Timestamp::from_second(step.time).unwrap_or_default();
-        let value = |step: &Step| {
+        let time = |step: &HistoryEntry| Timestamp::from_second(step.time).unwrap_or_default();
+        let value = |step: &HistoryEntry| {
             json!({
                 "generation": step.generation,
                 "current": step.generation == current,
@@ -205,7 +205,7 @@ impl History {
                 "removed": step.removed,
             })
         };
-        let row = |step: &Step| {
+        let row = |step: &HistoryEntry| {
             let mark = if step.generation == current {
                 " (current)"
             } else {
@@ -231,8 +231,8 @@ impl History {
 }
 
 /// Dependencies are only counted, unless nothing else changed.
-fn summary(step: &Step) -> String {
-    let changes = || signed(&step.removed, &step.added);
+fn summary(step: &HistoryEntry) -> String {
+    let changes = || with_signs(&step.removed, &step.added);
     let all = changes().all(|(_, change)| change.dependency);
     let named = changes().filter(|(_, change)| all || !change.dependency);
     let mut words: Vec<_> = named

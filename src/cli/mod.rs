@@ -12,6 +12,7 @@ mod inspect;
 mod install;
 mod keygen;
 mod logger;
+mod maintenance;
 mod manual;
 mod mirror;
 mod mount;
@@ -22,7 +23,6 @@ mod publish;
 mod repo;
 mod run;
 mod trace;
-mod upkeep;
 
 use std::process::ExitCode;
 
@@ -38,8 +38,8 @@ enum Command {
     Mount(mount::Mount),
     Unmount(mount::Unmount),
     Daemon(daemon::Daemon),
-    Status(upkeep::Status),
-    Update(upkeep::Update),
+    Status(maintenance::Status),
+    Update(maintenance::Update),
     Search(find::Search),
     Which(find::Which),
     Resolve(find::Resolve),
@@ -53,8 +53,8 @@ enum Command {
     Rollback(install::Rollback),
     Env(env::Env),
     Extract(extract::Extract),
-    Gc(upkeep::Gc),
-    Verify(upkeep::Verify),
+    Gc(maintenance::Gc),
+    Verify(maintenance::Verify),
     Repo(repo::Repo),
     Export(export::Export),
     Inspect(inspect::Inspect),

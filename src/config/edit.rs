@@ -1,7 +1,7 @@
 //! Adds and removes databases and mirrors, and leaves the rest of the file as its owner wrote it.
 
 use std::fs::{self, File, Permissions};
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -23,7 +23,7 @@ pub struct Editor {
     _lock: File,
 }
 
-/// What a database is to have, besides what it has already.
+/// Mirrors, keys and a channel to add to one database.
 pub struct Addition {
     pub database: String,
     pub mirrors: Vec<String>,
@@ -32,6 +32,7 @@ pub struct Addition {
     pub channel: Option<String>,
 }
 
+/// A database or mirror that was removed.
 #[derive(serde::Serialize)]
 pub struct Removed {
     pub database: String,
@@ -66,22 +67,22 @@ impl Editor {
         let known = databases
             .find(|known| known.name == addition.database)
             .unwrap_or(&unknown);
-        let lacking = |given: Keyring, known: &Keyring| -> Vec<PublicKey> {
+        let new_keys = |given: Keyring, known: &Keyring| -> Vec<PublicKey> {
             given
                 .0
                 .into_iter()
                 .filter(|key| !known.0.contains(key))
                 .collect()
         };
-        let for_databases = lacking(addition.database_keys, &known.database_keys);
-        let for_packages = lacking(addition.package_keys, &known.package_keys);
+        let for_databases = new_keys(addition.database_keys, &known.database_keys);
+        let for_packages = new_keys(addition.package_keys, &known.package_keys);
 
         let table = database_table(&mut self.document, &addition.database)?;
         for mirror in addition.mirrors {
             if !known
                 .mirrors
                 .iter()
-                .any(|known| is_same_place(known, &mirror))
+                .any(|known| is_same_mirror(known, &mirror))
             {
                 append(table, MIRRORS, &mirror);
             }
@@ -119,7 +120,7 @@ impl Editor {
         let by_name = databases.iter().any(|database| database.name == name);
         let mut removed = Vec::new();
         for database in databases {
-            let found = (database.mirrors.iter()).position(|known| is_same_place(known, mirror));
+            let found = (database.mirrors.iter()).position(|known| is_same_mirror(known, mirror));
             let position = found.filter(|_| within.is_none_or(|only| only == database.name));
             let mirror = match position {
                 _ if by_name && database.name != name => continue,
@@ -155,7 +156,10 @@ impl Editor {
         };
 
         // A symlink into someone's dotfiles stays a symlink.
-        let path = fs::canonicalize(&self.path).unwrap_or(self.path);
+        let path = match fs::canonicalize(&self.path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => self.path,
+            target => target?,
+        };
         if path.exists() && !path.is_file() {
             bail!("it is not a regular file");
         }
@@ -180,7 +184,7 @@ impl Editor {
     }
 }
 
-fn is_same_place(one: &str, other: &str) -> bool {
+fn is_same_mirror(one: &str, other: &str) -> bool {
     let [one, other] = [one, other].map(without_credentials);
     one.trim_end_matches('/') == other.trim_end_matches('/')
 }
@@ -193,7 +197,7 @@ fn database_table<'a>(document: &'a mut DocumentMut, name: &str) -> Result<&'a m
         .is_none()
     {
         // Comments at the end of the file would otherwise move below the new table.
-        let mut above = raw(Some(document.trailing())).trim_end().to_owned();
+        let mut above = raw_text(Some(document.trailing())).trim_end().to_owned();
         document.set_trailing("");
         if !above.is_empty() {
             above.push('\n');
@@ -229,10 +233,10 @@ fn remove_database(document: &mut DocumentMut, name: &str) {
     if let Some(next) = later.min_by_key(|table| table.position()) {
         return prepend(next.decor_mut(), &comments);
     }
-    document.set_trailing(comments + raw(Some(document.trailing())));
+    document.set_trailing(comments + raw_text(Some(document.trailing())));
 }
 
-/// The array at `key`. What stands there, nothing or one string, becomes one.
+/// The array at `key`. A missing value or a single string is turned into an array.
 fn list<'a>(table: &'a mut dyn TableLike, key: &str) -> Option<&'a mut Array> {
     let item = table.entry(key).or_insert(Item::None);
     if !item.is_array() {
@@ -258,9 +262,12 @@ fn append(table: &mut dyn TableLike, key: &str, text: &str) {
     }
     let mut value = Value::from(text);
     // In a list of several lines the new value gets its own, after the last one's comment.
-    let end = raw(Some(list.trailing())).to_owned();
+    let end = raw_text(Some(list.trailing())).to_owned();
     if end.contains('\n') {
-        let last = list.iter().last().map(|last| raw(last.decor().prefix()));
+        let last = list
+            .iter()
+            .last()
+            .map(|last| raw_text(last.decor().prefix()));
         let indent = last
             .and_then(|above| above.rsplit('\n').next())
             .unwrap_or_default();
@@ -280,21 +287,21 @@ fn remove_item(list: Option<&mut Array>, position: usize) {
     let comments = comments_before(list.remove(position).decor());
     match list.get_mut(position) {
         Some(next) => prepend(next.decor_mut(), &comments),
-        None => list.set_trailing(comments + raw(Some(list.trailing()))),
+        None => list.set_trailing(comments + raw_text(Some(list.trailing()))),
     }
 }
 
 fn comments_before(decor: &Decor) -> String {
-    match raw(decor.prefix()).trim_end() {
+    match raw_text(decor.prefix()).trim_end() {
         "" => String::new(),
         comments => format!("{comments}\n"),
     }
 }
 
 fn prepend(decor: &mut Decor, comments: &str) {
-    decor.set_prefix(format!("{comments}{}", raw(decor.prefix())));
+    decor.set_prefix(format!("{comments}{}", raw_text(decor.prefix())));
 }
 
-fn raw(text: Option<&RawString>) -> &str {
+fn raw_text(text: Option<&RawString>) -> &str {
     text.and_then(RawString::as_str).unwrap_or_default()
 }

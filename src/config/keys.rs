@@ -18,7 +18,9 @@ pub fn keys_from(value: &str, base: &Path) -> Result<Vec<PublicKey>> {
         Ok(key) if !file.exists() => Ok(vec![key]),
         // The value is a secret: keep it out of the message.
         Err(error @ TrustError::PrivateForPublic) => Err(error).context("the key given"),
-        _ if !file.exists() => bail!("key \"{value}\": no such file, and {}", TrustError::NotAKey),
+        _ if matches!(file.try_exists(), Ok(false)) => {
+            bail!("key \"{value}\": no such file, and {}", TrustError::NotAKey)
+        }
         _ => keys_in_file(&file).with_context(|| format!("key file {value}")),
     }
 }

@@ -30,6 +30,7 @@ pub struct Config {
     pub databases: Vec<Database>,
 }
 
+/// One `[database.NAME]` table.
 #[derive(Debug, Default)]
 pub struct Database {
     pub name: String,
@@ -53,7 +54,7 @@ impl Config {
     }
 }
 
-/// `None` for a user without a home directory.
+/// The default configuration file. `None` for a user without a home directory.
 pub fn usual_path() -> Option<PathBuf> {
     let directory = match env::var_os("XDG_CONFIG_HOME").map(PathBuf::from) {
         // What root trusts must not depend on an environment that `sudo` passed along.
@@ -71,7 +72,7 @@ fn directory_of(path: &Path) -> &Path {
     parent.unwrap_or(Path::new("."))
 }
 
-/// A file as people save it, of at most `limit` bytes.
+/// Reads a UTF-8 or UTF-16 file of at most `limit` bytes.
 fn read_text(path: &Path, limit: u64) -> Result<String> {
     let mut bytes = Vec::new();
     if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {

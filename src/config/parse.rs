@@ -1,4 +1,4 @@
-//! Reads the file's TOML strictly. Every complaint names its line.
+//! Reads the file's TOML strictly. Every error names its line.
 
 use std::ops::Range;
 use std::path::Path;
@@ -30,7 +30,7 @@ struct Parser<'a> {
 pub fn parse(text: &str, base: &Path) -> Result<Config> {
     let text = &with_plain_line_ends(text);
     let parser = Parser { text, base };
-    let document = Document::parse(text.as_str()).map_err(|error| parser.malformed(&error))?;
+    let document = Document::parse(text.as_str()).map_err(|error| parser.syntax_error(&error))?;
 
     let mut config = Config::default();
     for (key, item) in entries(document.as_table()) {
@@ -42,7 +42,7 @@ pub fn parse(text: &str, base: &Path) -> Result<Config> {
                     config.databases.push(parser.database(name, item)?);
                 }
             }
-            _ => return Err(parser.unknown(key, &TOP_KEYS)),
+            _ => return Err(parser.unknown_key(key, &TOP_KEYS)),
         }
     }
     Ok(config)
@@ -57,8 +57,9 @@ fn entries(table: &dyn TableLike) -> impl Iterator<Item = (&Key, &Item)> {
 impl Parser<'_> {
     fn database(&self, name: &Key, item: &Item) -> Result<Database> {
         let mut database = Database {
-            name: database_name(name.get())
-                .map_err(|rule| self.blame(name.span(), anyhow!("a database's name: {rule}")))?,
+            name: database_name(name.get()).map_err(|rule| {
+                self.with_line(name.span(), anyhow!("a database's name: {rule}"))
+            })?,
             ..Database::default()
         };
         for (key, item) in entries(self.table(name, item)?) {
@@ -79,7 +80,7 @@ impl Parser<'_> {
                 DATABASE_KEYS => database.database_keys.0.extend(keys()?),
                 PACKAGE_KEYS => database.package_keys.0.extend(keys()?),
                 CHANNEL => database.channel = Some(self.scalar(key, item, |name| Ok(name.into()))?),
-                _ => return Err(self.unknown(key, &KEYS_OF_DATABASE)),
+                _ => return Err(self.unknown_key(key, &KEYS_OF_DATABASE)),
             }
         }
         Ok(database)
@@ -91,7 +92,7 @@ impl Parser<'_> {
                 "\"{}\" is out of place; a database starts with [database.NAME]",
                 key.get()
             );
-            self.blame(key.span(), problem)
+            self.with_line(key.span(), problem)
         })
     }
 
@@ -109,7 +110,7 @@ impl Parser<'_> {
             Some(Value::Float(number)) => read(&number.value().to_string()),
             _ => Err("give one word in quotes, or a number"),
         };
-        value.map_err(|rule| self.blame(key.span(), anyhow!("{}: {rule}", key.get())))
+        value.map_err(|rule| self.with_line(key.span(), anyhow!("{}: {rule}", key.get())))
     }
 
     /// One string counts as a list of one. An empty list is refused: it would mean the defaults.
@@ -119,7 +120,7 @@ impl Parser<'_> {
             value => Vec::from_iter(value),
         };
         if values.is_empty() {
-            bail!(self.blame(
+            bail!(self.with_line(
                 key.span(),
                 anyhow!("{}: give at least one value", key.get())
             ));
@@ -128,12 +129,13 @@ impl Parser<'_> {
             Some(text) => read(text.trim()),
             None => bail!("{}: put each value in quotes", key.get()),
         };
-        let blamed = |value| read_one(value).map_err(|error| self.blame(value.span(), error));
-        values.into_iter().map(blamed).collect()
+        let read_with_line =
+            |value| read_one(value).map_err(|error| self.with_line(value.span(), error));
+        values.into_iter().map(read_with_line).collect()
     }
 
-    /// The error's own rendering quotes the line, which can hold a password or a private key.
-    fn malformed(&self, error: &TomlError) -> anyhow::Error {
+    /// Does not use the error's own text: it quotes the line, which can hold a password or a private key.
+    fn syntax_error(&self, error: &TomlError) -> anyhow::Error {
         let line = error
             .span()
             .and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
@@ -146,10 +148,10 @@ impl Parser<'_> {
             ),
             None => anyhow!("it is not TOML: {}", error.message().trim_end()),
         };
-        self.blame(error.span(), problem)
+        self.with_line(error.span(), problem)
     }
 
-    fn unknown(&self, key: &Key, known: &[&str]) -> anyhow::Error {
+    fn unknown_key(&self, key: &Key, known: &[&str]) -> anyhow::Error {
         let name = key.get();
         let is_close =
             |known: &&&str| strsim::damerau_levenshtein(&name.to_lowercase(), known) <= 2;
@@ -159,10 +161,10 @@ impl Parser<'_> {
             None if KEYS_OF_DATABASE.contains(&name) => "move it below a [database.NAME]".into(),
             None => format!("the keys here are {}", known.join(", ")),
         };
-        self.blame(key.span(), anyhow!("unknown key \"{name}\"\n  {hint}"))
+        self.with_line(key.span(), anyhow!("unknown key \"{name}\"\n  {hint}"))
     }
 
-    fn blame(&self, span: Option<Range<usize>>, error: anyhow::Error) -> anyhow::Error {
+    fn with_line(&self, span: Option<Range<usize>>, error: anyhow::Error) -> anyhow::Error {
         match span {
             Some(span) => error.context(format!("line {}", self.line_at(span.start))),
             None => error,

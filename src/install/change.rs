@@ -1,24 +1,26 @@
-//! The commands that lead from one generation to another.
+//! `install`, `remove`, `upgrade` and `rollback`: each makes another generation current.
 
 use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use serde::{Deserialize, Serialize};
 
 use super::Installer;
 use super::closure::{Closure, Mode};
 use super::generation::{Generation, Key, Wanted};
+use super::history_entry::{Action, Change, HistoryEntry, additions};
 use super::lookup::{find, record_of, try_find};
 use super::progress::Reporter;
-use super::shelf::Turn;
-use super::step::{Action, Change, Step, additions};
+use super::requests::{add_request, select_requests};
+use super::state_dir::InstallLock;
 use crate::database::Database;
 use crate::format::apdb::Record;
 use crate::text::Escaped;
 use crate::trust::Digest;
 
+/// What a command changed, or in a dry run would change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Outcome {
+pub struct ChangeSummary {
     /// The generation that is current now.
     pub generation: u64,
     pub changed: bool,
@@ -31,22 +33,23 @@ pub struct Outcome {
     pub warnings: Vec<String>,
 }
 
-/// Whether a change is made, or only worked out.
+/// Whether a change is made, or only reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Download {
-    Whole,
+pub enum ChangeMode {
+    Apply,
     DryRun,
 }
 
 impl Installer {
+    /// Downloads the named packages and their dependencies, and adds them in a new generation.
     pub fn install(
         &self,
         database: &Database,
         names: &[String],
-        download: Download,
+        mode: ChangeMode,
         reporter: &mut Reporter<'_>,
-    ) -> Result<Outcome> {
-        let turn = self.begin(download, reporter)?;
+    ) -> Result<ChangeSummary> {
+        let lock = self.lock_unless_dry_run(mode, reporter)?;
         let cached: HashSet<_> = self.store.cached_ids().into_iter().collect();
         let mut records = Vec::new();
         for name in names {
@@ -56,10 +59,10 @@ impl Installer {
             )?);
         }
         let mut closure = Closure::new(self, self.current()?.1, Mode::Mounted, reporter);
-        closure.holds = turn.is_some().then(Vec::new);
+        closure.holds = lock.is_some().then(Vec::new);
         for (name, record) in names.iter().zip(records) {
             let key = closure.add(&database.settings.name, record);
-            want(
+            add_request(
                 &mut closure.generation.wanted,
                 Wanted {
                     asked: name.clone(),
@@ -68,23 +71,23 @@ impl Installer {
             );
         }
         closure.complete()?;
-        self.conclude(turn, Action::Install, closure, &cached)
+        self.commit_or_preview(lock, Action::Install, closure, &cached)
     }
 
-    /// Needs neither catalog nor network.
+    /// Removes packages and their unused dependencies. Needs neither catalog nor network.
     pub fn remove(
         &self,
         database: Option<&str>,
         names: &[String],
         reporter: &mut Reporter<'_>,
-    ) -> Result<Outcome> {
-        let turn = self.shelf.turn(reporter)?;
+    ) -> Result<ChangeSummary> {
+        let lock = self.state_dir.lock(reporter)?;
         let (_, mut generation) = self.current()?;
-        let leaving = select(&generation, database, names)?;
-        generation.wanted.retain(|wanted| !leaving.contains(wanted));
+        let removed = select_requests(&generation, database, names)?;
+        generation.wanted.retain(|wanted| !removed.contains(wanted));
         generation.prune();
-        let mut outcome = self.add_generation(&turn, Action::Remove, &generation, &[])?;
-        for Wanted { key, .. } in &leaving {
+        let mut outcome = self.add_generation(&lock, Action::Remove, &generation, &[])?;
+        for Wanted { key, .. } in &removed {
             if let Some(user) = generation.users(key).next() {
                 outcome.warnings.push(format!(
                     "{} stays on disk, as {} needs it",
@@ -100,45 +103,53 @@ impl Installer {
         &self,
         database: Option<&str>,
         names: &[String],
-        download: Download,
+        mode: ChangeMode,
         reporter: &mut Reporter<'_>,
-    ) -> Result<Outcome> {
-        let turn = self.begin(download, reporter)?;
+    ) -> Result<ChangeSummary> {
+        let lock = self.lock_unless_dry_run(mode, reporter)?;
         let (_, before) = self.current()?;
-        let mut moving = before.wanted.clone();
-        moving.retain(|wanted| database.is_none_or(|name| wanted.key.database == name));
+        let mut upgrading = before.wanted.clone();
+        upgrading.retain(|wanted| database.is_none_or(|name| wanted.key.database == name));
         if !names.is_empty() {
-            moving = select(&before, database, names)?;
+            upgrading = select_requests(&before, database, names)?;
         }
-        self.replan(turn, Action::Upgrade, &before, &moving, reporter)
+        self.resolve_again(lock, Action::Upgrade, &before, &upgrading, reporter)
     }
 
-    /// After an update, installs the new targets of the names that installed packages use, so that
-    /// these names can move too. A generation that the user rolled back to stays as it is.
-    pub fn follow(&self, reporter: &mut Reporter<'_>) -> Result<Option<Outcome>> {
+    /// After a catalog update, installs the new targets of the prefixes that installed packages
+    /// refer to. Does nothing after a rollback, which the user chose.
+    pub fn follow_moved_prefixes(
+        &self,
+        reporter: &mut Reporter<'_>,
+    ) -> Result<Option<ChangeSummary>> {
         if self.current()?.1.wanted.is_empty() {
             return Ok(None);
         }
-        let turn = self.shelf.turn(reporter)?;
-        let state = self.shelf.state()?;
+        let lock = self.state_dir.lock(reporter)?;
+        let state = self.state_dir.state()?;
         if state.current != state.newest {
             return Ok(None);
         }
-        let before = self.shelf.generation(state.current)?;
-        self.replan(Some(turn), Action::Update, &before, &[], reporter)
+        let before = self.state_dir.generation(state.current)?;
+        self.resolve_again(Some(lock), Action::Update, &before, &[], reporter)
             .map(Some)
     }
 
     /// Returns to generation `number`, or else undoes the command that made the current one.
-    pub fn rollback(&self, number: Option<u64>, reporter: &mut Reporter<'_>) -> Result<Outcome> {
-        let turn = self.shelf.turn(reporter)?;
-        let state = self.shelf.state()?;
-        let made_by =
-            |step: &&Step| step.generation == state.current && step.action != Action::Rollback;
+    pub fn rollback(
+        &self,
+        number: Option<u64>,
+        reporter: &mut Reporter<'_>,
+    ) -> Result<ChangeSummary> {
+        let lock = self.state_dir.lock(reporter)?;
+        let state = self.state_dir.state()?;
+        let made_current = |step: &&HistoryEntry| {
+            step.generation == state.current && step.action != Action::Rollback
+        };
         let before = state
             .steps
             .iter()
-            .find(made_by)
+            .find(made_current)
             .map_or(0, |step| step.previous);
         let number = number
             .or(state.generations.range(..=before).next_back().copied())
@@ -147,43 +158,51 @@ impl Installer {
             bail!("there is no generation {number}; `apkg history` lists them");
         }
         if number == state.current {
-            return Ok(Outcome {
+            return Ok(ChangeSummary {
                 generation: number,
-                ..Outcome::default()
+                ..ChangeSummary::default()
             });
         }
-        self.switch(&turn, state, Action::Rollback, number)
+        self.switch_generation(&lock, state, Action::Rollback, number)
     }
 
-    fn begin(&self, download: Download, reporter: &mut Reporter<'_>) -> Result<Option<Turn>> {
-        let turn = (download == Download::Whole)
-            .then(|| self.shelf.turn(reporter))
+    fn lock_unless_dry_run(
+        &self,
+        mode: ChangeMode,
+        reporter: &mut Reporter<'_>,
+    ) -> Result<Option<InstallLock>> {
+        let lock = (mode == ChangeMode::Apply)
+            .then(|| self.state_dir.lock(reporter))
             .transpose()?;
         self.refresh()?;
-        Ok(turn)
+        Ok(lock)
     }
 
-    /// Works out the whole generation anew, with names as the repository means them.
-    fn replan(
+    /// Resolves every request and dependency again in the repository's catalog. Only the requests in
+    /// `upgrading` may change their version.
+    fn resolve_again(
         &self,
-        turn: Option<Turn>,
+        lock: Option<InstallLock>,
         action: Action,
         before: &Generation,
-        moving: &[Wanted],
+        upgrading: &[Wanted],
         reporter: &mut Reporter<'_>,
-    ) -> Result<Outcome> {
+    ) -> Result<ChangeSummary> {
         let cached: HashSet<_> = self.store.cached_ids().into_iter().collect();
         let mut roots = Vec::new();
         for wanted in &before.wanted {
-            let name = if moving.contains(wanted) {
+            let name = if upgrading.contains(wanted) {
                 &wanted.asked
             } else {
                 wanted.key.name.as_str()
             };
-            roots.push((wanted, self.offered(before, &wanted.key, name, reporter)?));
+            roots.push((
+                wanted,
+                self.offered_record(before, &wanted.key, name, reporter)?,
+            ));
         }
-        let (mut held_back, mut holds) = (BTreeMap::new(), turn.is_some().then(Vec::new));
-        // Each round but the last holds one more of `before`'s names back.
+        let (mut held_back, mut holds) = (BTreeMap::new(), lock.is_some().then(Vec::new));
+        // If a prefix's new target lacks a needed file, the prefix keeps its old target and we start over.
         loop {
             let mut closure = Closure::new(self, Generation::default(), Mode::Offered, reporter);
             (closure.earlier, closure.held_back, closure.holds) = (Some(before), held_back, holds);
@@ -195,21 +214,21 @@ impl Installer {
                 });
             }
             if closure.complete()? {
-                return self.conclude(turn, action, closure, &cached);
+                return self.commit_or_preview(lock, action, closure, &cached);
             }
             (held_back, holds) = (closure.held_back, closure.holds);
         }
     }
 
-    /// What `name` is in the repository, or else the package `installed` as it is.
-    fn offered(
+    /// The repository's record for `name`, or the installed record if the repository has none.
+    fn offered_record(
         &self,
         before: &Generation,
         installed: &Key,
         name: &str,
         reporter: &mut Reporter<'_>,
     ) -> Result<Record> {
-        let database = self.configured(&installed.database)?;
+        let database = self.required_database(&installed.database)?;
         match (
             try_find(database, name, Mode::Offered, reporter)?,
             before.member(installed),
@@ -220,36 +239,36 @@ impl Installer {
         }
     }
 
-    /// Records what `closure` came to or, without a turn, only tells it.
-    fn conclude(
+    /// Commits `closure` as a new generation. Without a lock, only reports what would change.
+    fn commit_or_preview(
         &self,
-        turn: Option<Turn>,
+        lock: Option<InstallLock>,
         action: Action,
         mut closure: Closure<'_, '_>,
         cached: &HashSet<Digest>,
-    ) -> Result<Outcome> {
+    ) -> Result<ChangeSummary> {
         closure.generation.prune();
         let (number, before) = self.current()?;
         let after = &closure.generation;
-        let mut outcome = match &turn {
-            Some(turn) => self.add_generation(turn, action, after, &closure.records)?,
-            None => Outcome {
+        let mut outcome = match &lock {
+            Some(lock) => self.add_generation(lock, action, after, &closure.records)?,
+            None => ChangeSummary {
                 generation: number,
                 added: additions(&before, after),
                 removed: additions(after, &before),
-                ..Outcome::default()
+                ..ChangeSummary::default()
             },
         };
         for (key, record) in &closure.records {
             let (old, Some(new)) = (before.member(key), after.member(key)) else {
                 continue;
             };
-            let untold = new
+            let newly_missing = new
                 .missing
                 .iter()
                 .filter(|&what| old.is_none_or(|old| !old.missing.contains(what)));
             (outcome.warnings).extend(
-                untold
+                newly_missing
                     .map(|what| format!("{} needs {}, which is missing", key.name, Escaped(what))),
             );
             if old.is_none_or(|old| old.id != new.id) {
@@ -269,65 +288,5 @@ impl Installer {
             ));
         }
         Ok(outcome)
-    }
-}
-
-/// Asking again for the same name, or for the same package by another, replaces the old request.
-fn want(list: &mut Vec<Wanted>, new: Wanted) {
-    let replaced = |old: &Wanted| {
-        old.key == new.key || (&old.asked, &old.key.database) == (&new.asked, &new.key.database)
-    };
-    let place = list.iter().position(replaced).unwrap_or(list.len());
-    list.retain(|old| !replaced(old));
-    list.insert(place, new);
-}
-
-/// The requests that `names` mean: those made by that very name, or else all under that prefix.
-fn select(
-    generation: &Generation,
-    database: Option<&str>,
-    names: &[String],
-) -> Result<Vec<Wanted>> {
-    let in_database = |key: &Key| database.is_none_or(|name| key.database == name);
-    let candidates = || {
-        generation
-            .wanted
-            .iter()
-            .filter(|wanted| in_database(&wanted.key))
-    };
-    let mut selected = Vec::new();
-    for name in names {
-        let mut matches: Vec<_> = candidates()
-            .filter(|wanted| wanted.asked == *name)
-            .collect();
-        if matches.is_empty() {
-            matches.extend(candidates().filter(|wanted| wanted.key.answers_to(name)));
-        }
-        if matches.is_empty() {
-            return Err(not_installed(generation, name));
-        }
-        selected.extend(matches.into_iter().cloned());
-    }
-    Ok(selected)
-}
-
-fn not_installed(generation: &Generation, name: &str) -> anyhow::Error {
-    let mut dependencies = generation.members().filter(|(key, _)| key.answers_to(name));
-    let user = dependencies.find_map(|(key, _)| generation.users(key).next());
-    let similar = generation
-        .wanted
-        .iter()
-        .find(|wanted| strsim::osa_distance(&wanted.asked, name) <= 2);
-    let name = Escaped(name);
-    match (user, similar) {
-        (Some(user), _) => anyhow!(
-            "\"{name}\" was not asked for: it is there because {} needs it",
-            user.name
-        ),
-        (None, Some(similar)) => anyhow!(
-            "\"{name}\" is not installed\n  did you mean {}?",
-            similar.asked
-        ),
-        (None, None) => anyhow!("\"{name}\" is not installed; `apkg list` shows what is"),
     }
 }

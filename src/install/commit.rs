@@ -5,75 +5,78 @@ use std::collections::BTreeMap;
 use anyhow::{Context, Result};
 
 use super::Installer;
-use super::change::Outcome;
+use super::change::ChangeSummary;
 use super::generation::{Generation, Key};
+use super::history_entry::{Action, HistoryEntry, additions};
 use super::profile::{Clash, Exports, Profile};
-use super::shelf::{Shelved, State, Turn};
-use super::step::{Action, Step, additions};
+use super::state_dir::{InstallLock, State, StoredPackage};
 use crate::format::apdb::Record;
 use crate::references::Contents;
 use crate::settings::default_base;
 use crate::wait::Wait;
 
-/// Older steps are forgotten, unless their generation is still kept.
+/// Older history entries are dropped, unless their generation is still kept.
 const MAX_STEPS: usize = 10_000;
 const MAX_CLASHES_NAMED: usize = 5;
 
 impl Installer {
-    /// `records` has at least the members that are new, all of which are on disk and held.
+    /// Stores `generation` and makes it current, unless it equals the current one.
+    ///
+    /// `records` must include every new member, each already downloaded and held in the store.
     pub(super) fn add_generation(
         &self,
-        turn: &Turn,
+        lock: &InstallLock,
         action: Action,
         generation: &Generation,
         records: &[(Key, Record)],
-    ) -> Result<Outcome> {
+    ) -> Result<ChangeSummary> {
         for (key, record) in records {
-            let shelved = self.shelf.package(&record.id);
-            if generation.member(key).is_some() && !shelved.is_ok_and(|old| old.record == *record) {
+            let stored = self.state_dir.package(&record.id);
+            if generation.member(key).is_some() && !stored.is_ok_and(|old| old.record == *record) {
                 let package = self.open(key, record)?;
                 let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
                 let exports = Exports::of(&contents).with_context(|| key.name.clone())?;
-                self.shelf.save_package(
-                    turn,
-                    &Shelved {
+                self.state_dir.save_package(
+                    lock,
+                    &StoredPackage {
                         record: record.clone(),
                         exports,
                     },
                 )?;
             }
         }
-        let mut state = self.shelf.state()?;
+        let mut state = self.state_dir.state()?;
         if self
-            .shelf
+            .state_dir
             .generation(state.current)?
-            .is_same_set(generation)
+            .has_same_packages(generation)
         {
-            return Ok(Outcome {
+            return Ok(ChangeSummary {
                 generation: state.current,
-                ..Outcome::default()
+                ..ChangeSummary::default()
             });
         }
         state.newest += 1;
         let number = state.newest;
         state.generations.insert(number);
-        self.shelf.save_generation(turn, number, generation)?;
-        self.switch(turn, state, action, number)
+        self.state_dir.save_generation(lock, number, generation)?;
+        self.switch_generation(lock, state, action, number)
     }
 
-    pub(super) fn switch(
+    /// Makes the stored generation `number` current, and adds a history entry.
+    pub(super) fn switch_generation(
         &self,
-        turn: &Turn,
+        lock: &InstallLock,
         mut state: State,
         action: Action,
         number: u64,
-    ) -> Result<Outcome> {
+    ) -> Result<ChangeSummary> {
         let (before, after) = (
-            self.shelf.generation(state.current)?,
-            self.shelf.generation(number)?,
+            self.state_dir.generation(state.current)?,
+            self.state_dir.generation(number)?,
         );
         let (added, removed) = (additions(&before, &after), additions(&after, &before));
-        state.steps.push(Step {
+        state.steps.push(HistoryEntry {
             generation: number,
             previous: state.current,
             time: jiff::Timestamp::now().as_second(),
@@ -81,31 +84,31 @@ impl Installer {
             added: added.clone(),
             removed: removed.clone(),
         });
-        let forgettable = |step: &Step| {
+        let is_droppable = |step: &HistoryEntry| {
             step.action == Action::Rollback || !state.generations.contains(&step.generation)
         };
         if state.steps.len() > MAX_STEPS
-            && let Some(oldest) = state.steps.iter().position(forgettable)
+            && let Some(oldest) = state.steps.iter().position(is_droppable)
         {
             state.steps.remove(oldest);
         }
         state.current = number;
-        let mut clashes = self.commit(turn, state)?;
+        let mut clashes = self.commit(lock, state)?;
         clashes.retain(|clash| !before.is_wanted(&clash.kept) || !before.is_wanted(&clash.hidden));
-        Ok(Outcome {
+        Ok(ChangeSummary {
             generation: number,
             changed: true,
             added,
             removed,
-            warnings: describe(&clashes),
-            ..Outcome::default()
+            warnings: describe_clashes(&clashes),
+            ..ChangeSummary::default()
         })
     }
 
     /// Links the profile of `state`'s current generation, and commits both.
-    pub(super) fn commit(&self, turn: &Turn, mut state: State) -> Result<Vec<Clash>> {
+    pub(super) fn commit(&self, lock: &InstallLock, mut state: State) -> Result<Vec<Clash>> {
         state.mount_points.extend(self.mount_points.lock().clone());
-        let generation = self.shelf.generation(state.current)?;
+        let generation = self.state_dir.generation(state.current)?;
         let mut profile = Profile::default();
         for member in generation
             .wanted
@@ -117,17 +120,18 @@ impl Installer {
                 Some(mount_point) => mount_point.clone(),
                 None => default_base()?.join(database),
             };
-            let exports = self.shelf.package(&member.id)?.exports;
+            let exports = self.state_dir.package(&member.id)?.exports;
             profile.add(&member.key, &mount_point.join(name.as_str()), &exports);
         }
-        self.shelf
-            .commit(turn, &state, |directory| profile.write(directory))?;
+        self.state_dir
+            .commit(lock, &state, |directory| profile.write(directory))?;
         self.refresh()?;
         Ok(profile.clashes)
     }
 }
 
-fn describe(clashes: &[Clash]) -> Vec<String> {
+/// One warning for each pair of packages that provide the same paths.
+fn describe_clashes(clashes: &[Clash]) -> Vec<String> {
     let mut pairs: BTreeMap<_, Vec<String>> = BTreeMap::new();
     for Clash { path, kept, hidden } in clashes {
         pairs

@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 use crate::name::{FullName, Platform};
 use crate::trust::Digest;
 
-/// A package's place in the tree. A generation has one package in each.
+/// Identifies a package by database and full name. A generation has one package for each key.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Key {
     pub database: String,
     pub name: FullName,
 }
 
+/// A package that the user asked to install.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Wanted {
     /// As the user gave it. Upgrades stay within it.
@@ -21,22 +22,26 @@ pub struct Wanted {
     pub key: Key,
 }
 
+/// A package in a generation, requested or a dependency.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
     pub key: Key,
     pub id: Digest,
     pub size: u64,
+    /// Its direct dependencies.
     pub uses: BTreeSet<Edge>,
-    /// The references that lead nowhere, in words.
+    /// The references that could not be resolved, as messages.
     pub missing: Vec<String>,
 }
 
+/// A dependency on another package.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Edge {
     pub target: Key,
     pub via: Via,
 }
 
+/// How a package refers to a dependency.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Via {
@@ -48,6 +53,7 @@ pub enum Via {
     Command(String),
 }
 
+/// The requested packages and all their dependencies.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Generation {
     /// In the order of their installation, which decides a clash in the profile.
@@ -69,8 +75,8 @@ impl Generation {
         self.members.insert(member.key.clone(), member);
     }
 
-    /// Equal but for what is missing, which also depends on what this machine has.
-    pub fn is_same_set(&self, other: &Self) -> bool {
+    /// Compares everything except `missing`, which depends on what this machine has.
+    pub fn has_same_packages(&self, other: &Self) -> bool {
         let (ours, theirs) = (self.members.values(), other.members.values());
         self.wanted == other.wanted
             && (ours.map(|member| (&member.key, member.id, &member.uses)))
@@ -89,25 +95,25 @@ impl Generation {
         self.members.values().filter(uses).map(|member| &member.key)
     }
 
-    /// The member that a name in a reference leads to.
-    pub fn bound(&self, database: &str, name: &str) -> Option<&Member> {
+    /// The member that dependencies on the prefix or full name `name` resolve to.
+    pub fn target_of(&self, database: &str, name: &str) -> Option<&Member> {
         let mut edges = self.members.values().flat_map(|member| &member.uses);
         let by_name = |edge: &&Edge| matches!(&edge.via, Via::Name(used) if used == name);
         let edge = edges.find(|edge| edge.target.database == database && by_name(edge))?;
         self.member(&edge.target)
     }
 
-    /// Drops the members that nothing wanted leads to.
+    /// Drops the members that no requested package depends on, directly or indirectly.
     pub fn prune(&mut self) {
         let mut unreached = std::mem::take(&mut self.members);
-        let mut ahead: Vec<Key> = self
+        let mut pending: Vec<Key> = self
             .wanted
             .iter()
             .map(|wanted| wanted.key.clone())
             .collect();
-        while let Some(key) = ahead.pop() {
+        while let Some(key) = pending.pop() {
             if let Some(member) = unreached.remove(&key) {
-                ahead.extend(member.uses.iter().map(|edge| edge.target.clone()));
+                pending.extend(member.uses.iter().map(|edge| edge.target.clone()));
                 self.insert(member);
             }
         }
@@ -116,7 +122,7 @@ impl Generation {
 
 impl Key {
     /// Whether `name` is the full name or a prefix, with or without the platform.
-    pub fn answers_to(&self, name: &str) -> bool {
+    pub fn matches(&self, name: &str) -> bool {
         let prefix = match Platform::split_suffix(name) {
             Some((prefix, platform)) if platform == self.name.platform() => prefix,
             _ => name,
@@ -125,7 +131,7 @@ impl Key {
     }
 }
 
-/// JSON has only text for keys.
+/// Stores the members as a list, because a JSON key must be a string.
 mod as_list {
     use super::*;
 

@@ -1,15 +1,15 @@
-//! What was installed and removed, and when. It outlasts the generations that `gc` drops.
+//! What was installed and removed, and when. Entries remain after `gc` drops their generation.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 
 use anyhow::Result;
 
-use super::shelf::Shelf;
-use super::step::Action;
+use super::history_entry::Action;
+use super::state_dir::StateDir;
 use crate::name::FullName;
 
-/// One package's coming or going.
+/// The installation or removal of one package.
 #[derive(Clone, Debug)]
 pub struct Event {
     /// In Unix seconds.
@@ -21,17 +21,18 @@ pub struct Event {
 }
 
 /// Reads a data directory's history. It needs no catalog and takes no lock.
-pub struct History(Shelf);
+pub struct History(StateDir);
 
 impl History {
     pub fn new(data: &Path) -> Self {
-        Self(Shelf::new(data))
+        Self(StateDir::new(data))
     }
 
     /// Differs after any process has added events. Costs one system call.
     pub fn revision(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
-        self.0.stamp().hash(&mut hasher);
+        // An unreadable state gets a revision of its own; `events` then reports the error.
+        self.0.state_id().ok().hash(&mut hasher);
         hasher.finish()
     }
 

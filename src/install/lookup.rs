@@ -99,12 +99,12 @@ pub fn find(
     Err(anyhow!(
         "no package matches \"{}\"\n  {hint}{}",
         Escaped(name),
-        elsewhere(&database.others)
+        other_databases_hint(&database.others)
     ))
 }
 
 /// A further line for the message of a miss, if there are other databases to look in.
-pub fn elsewhere(others: &[String]) -> String {
+pub fn other_databases_hint(others: &[String]) -> String {
     match others {
         [] => String::new(),
         _ => format!(
@@ -135,9 +135,9 @@ pub fn find_for_use(
 }
 
 pub fn record_of(database: &Database, found: &Resolved) -> Result<Record> {
-    let listing = database.catalog.by_inode(found.first_inode)?;
-    let listing = listing.with_context(|| format!("{}: it was withdrawn just now", found.name))?;
-    Ok(listing.record)
+    let entry = database.catalog.by_inode(found.first_inode)?;
+    let entry = entry.with_context(|| format!("{}: it was withdrawn just now", found.name))?;
+    Ok(entry.record)
 }
 
 /// The prefixes nearest to `typed`, which may also lack its category or be a command.

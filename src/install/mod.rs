@@ -4,16 +4,19 @@ mod change;
 mod closure;
 mod commit;
 mod extract;
+mod gc;
 mod generation;
 mod history;
+mod history_entry;
+mod json_file;
 mod lookup;
 mod needs;
 mod packages;
 mod profile;
 mod progress;
-mod shelf;
-mod step;
-mod upkeep;
+mod requests;
+mod state_dir;
+mod verify;
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -22,25 +25,28 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
-pub use change::{Download, Outcome};
+pub use change::{ChangeMode, ChangeSummary};
 pub use closure::{Closure, Mode};
 pub use extract::extract;
+pub use gc::GcResult;
 pub use generation::{Generation, Key, Member, Via};
 pub use history::History;
-pub use lookup::{elsewhere, ensure_catalog, find, find_for_use, record_of, update_catalog};
+pub use history_entry::{Action, Change, HistoryEntry};
+pub use lookup::{
+    ensure_catalog, find, find_for_use, other_databases_hint, record_of, update_catalog,
+};
 pub use progress::{Progress, Reporter};
-pub use shelf::profile_of;
-pub use step::{Action, Change, Step};
-pub use upkeep::{Collected, Verdict};
+pub use state_dir::profile_path;
+pub use verify::VerifyResult;
 
-use crate::catalog::{Catalog, Holds};
+use crate::catalog::{Catalog, InstalledSet};
 use crate::database::Database;
 use crate::store::Store;
-use shelf::Shelf;
+use state_dir::StateDir;
 
 /// The installed packages of one data directory, across its databases.
 pub struct Installer {
-    shelf: Shelf,
+    state_dir: StateDir,
     databases: Vec<Arc<Database>>,
     store: Arc<Store>,
     /// Where each database is mounted now. The profile's links lead there.
@@ -49,17 +55,17 @@ pub struct Installer {
 
 impl Installer {
     pub fn new(data: &Path, databases: &[Arc<Database>], store: &Arc<Store>) -> Self {
-        let shelf = Shelf::new(data);
+        let state_dir = StateDir::new(data);
         for database in databases {
-            let (shelf, name) = (shelf.clone(), database.settings.name.clone());
+            let (state_dir, name) = (state_dir.clone(), database.settings.name.clone());
             database.catalog.on_rebuild(move |catalog| {
-                if let Err(error) = apply_holds(&shelf, &name, catalog) {
+                if let Err(error) = copy_installed_to_catalog(&state_dir, &name, catalog) {
                     log::warn!("cannot restore the installed packages: {error:#}");
                 }
             });
         }
         Self {
-            shelf,
+            state_dir,
             databases: databases.to_vec(),
             store: store.clone(),
             mount_points: Mutex::default(),
@@ -68,59 +74,61 @@ impl Installer {
 
     /// Refuses what a newer release wrote.
     pub fn check_version(data: &Path) -> Result<()> {
-        Shelf::new(data).check_version()
+        StateDir::new(data).check_version()
     }
 
-    /// Tells the store and the catalogs what is installed, which another process may have changed,
-    /// or a killed one left untold.
+    /// Copies the list of installed packages to the store and the catalogs. Their copies can be out
+    /// of date after another process changed it, or was killed.
     pub fn refresh(&self) -> Result<()> {
-        // Processes share the store's list, so one that was overtaken must not have the last word.
-        let mut told = None;
-        while let Some(ids) =
-            Some(self.shelf.package_ids()).filter(|ids| told.as_ref() != Some(ids))
-        {
+        // Another process may change the list meanwhile, so repeat until it is stable.
+        let mut written = None;
+        loop {
+            let ids = self.state_dir.package_ids()?;
+            if written.as_ref() == Some(&ids) {
+                break;
+            }
             self.store.set_kept(ids.iter().copied());
-            told = Some(ids);
+            written = Some(ids);
         }
         self.databases.iter().try_for_each(|database| {
-            apply_holds(&self.shelf, &database.settings.name, &database.catalog)
+            copy_installed_to_catalog(&self.state_dir, &database.settings.name, &database.catalog)
         })
     }
 
     /// Points the profile's links at these mounts.
     pub fn mounted_at(&self, mount_points: BTreeMap<String, PathBuf>) -> Result<()> {
         *self.mount_points.lock() = mount_points.clone();
-        let linked = self.shelf.state()?.mount_points;
+        let linked = self.state_dir.state()?.mount_points;
         let moved =
             |(name, old): (&String, &PathBuf)| mount_points.get(name).is_some_and(|new| new != old);
         let unknown = mount_points.keys().any(|name| !linked.contains_key(name));
         if unknown || linked.iter().any(moved) {
-            // A mount does not wait for a download.
-            let turn = self
-                .shelf
-                .try_turn()?
+            // Mounting must not wait for another command's download.
+            let lock = self
+                .state_dir
+                .try_lock()?
                 .context("another command is installing; run `apkg verify` after it")?;
-            self.commit(&turn, self.shelf.state()?)?;
+            self.commit(&lock, self.state_dir.state()?)?;
         }
         Ok(())
     }
 
     /// The current generation's number, 0 before the first, and its content.
     pub fn current(&self) -> Result<(u64, Generation)> {
-        let number = self.shelf.state()?.current;
-        Ok((number, self.shelf.generation(number)?))
+        let number = self.state_dir.state()?.current;
+        Ok((number, self.state_dir.generation(number)?))
     }
 
-    /// The current generation's number, and the steps that made each one that is still kept.
-    pub fn generations(&self) -> Result<(u64, Vec<Step>)> {
-        let mut state = self.shelf.state()?;
+    /// The current generation's number, and the history entry that made each generation still kept.
+    pub fn generations(&self) -> Result<(u64, Vec<HistoryEntry>)> {
+        let mut state = self.state_dir.state()?;
         let kept = &state.generations;
         (state.steps)
             .retain(|step| step.action != Action::Rollback && kept.contains(&step.generation));
         Ok((state.current, state.steps))
     }
 
-    fn configured(&self, name: &str) -> Result<&Arc<Database>> {
+    fn required_database(&self, name: &str) -> Result<&Arc<Database>> {
         self.database(name).with_context(|| {
             format!("packages of the database \"{name}\" are installed, but it is not configured; add it with `apkg repo add`, or remove them")
         })
@@ -133,21 +141,29 @@ impl Installer {
     }
 }
 
-fn apply_holds(shelf: &Shelf, database: &str, catalog: &Catalog) -> Result<()> {
-    // A second round is for a state that another command committed during the first.
+/// Gives the catalog the current generation's packages, and the prefixes through which they
+/// refer to each other.
+fn copy_installed_to_catalog(
+    state_dir: &StateDir,
+    database: &str,
+    catalog: &Catalog,
+) -> Result<()> {
+    // Another command may commit meanwhile, so compare again after each copy.
     for _ in 0..3 {
-        let stamp = shelf.stamp();
-        if catalog.held()? == stamp {
+        let id = state_dir.state_id()?;
+        if catalog.installed_set_id()? == id {
             break;
         }
-        let generation = shelf.generation(shelf.state()?.current)?;
-        let mut holds = Holds {
-            stamp,
-            ..Holds::default()
+        let generation = state_dir.generation(state_dir.state()?.current)?;
+        let mut installed = InstalledSet {
+            id,
+            ..InstalledSet::default()
         };
         for (key, member) in generation.members() {
             if key.database == database {
-                holds.packages.push(shelf.package(&member.id)?.record);
+                installed
+                    .packages
+                    .push(state_dir.package(&member.id)?.record);
             }
             for edge in member
                 .uses
@@ -156,16 +172,16 @@ fn apply_holds(shelf: &Shelf, database: &str, catalog: &Catalog) -> Result<()> {
             {
                 match (&edge.via, generation.member(&edge.target)) {
                     (Via::Name(prefix), Some(target)) => {
-                        holds.bindings.insert(prefix.clone(), target.id);
+                        installed.bindings.insert(prefix.clone(), target.id);
                     }
                     (Via::Library(_), Some(target)) => {
-                        holds.linked.insert(target.id);
+                        installed.linked.insert(target.id);
                     }
                     _ => {}
                 }
             }
         }
-        catalog.hold(&holds)?;
+        catalog.set_installed(&installed)?;
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! From a generation's member to its record and its files.
+//! Finds the record and the files of a package in a generation.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ impl Installer {
     pub fn command_folders(&self, key: &Key, record: &Record) -> Result<Vec<PathBuf>> {
         let mut folders = Vec::new();
         for folder in COMMAND_FOLDERS {
-            if self.holds_path(key, record, folder)? {
+            if self.contains_path(key, record, folder)? {
                 folders.push(root_of(&key.database, &key.name).join(folder));
             }
         }
@@ -27,22 +27,25 @@ impl Installer {
     }
 
     pub(super) fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {
-        Ok(self.configured(&key.database)?.package(record, Wait::Yes)?)
+        Ok(self
+            .required_database(&key.database)?
+            .package(record, Wait::Yes)?)
     }
 
-    /// An installed package's record. The catalog's copy knows if it has moved or was signed anew.
+    /// An installed package's record. The catalog's copy is preferred, because the package's file
+    /// may have been moved or signed again since.
     pub(super) fn record(&self, key: &Key, id: &Digest) -> Result<Record> {
         let listed = self
             .database(&key.database)
             .map(|database| database.catalog.by_id(id));
         match listed.transpose()?.flatten() {
-            Some(listing) if listing.record.name == key.name => Ok(listing.record),
-            _ => Ok(self.shelf.package(id)?.record),
+            Some(entry) if entry.record.name == key.name => Ok(entry.record),
+            _ => Ok(self.state_dir.package(id)?.record),
         }
     }
 
-    /// A path that leads out of the package counts: where it goes is that package's own need.
-    pub(super) fn holds_path(&self, key: &Key, record: &Record, path: &str) -> Result<bool> {
+    /// Whether the package has `path`. A symlink that points out of the package counts as present.
+    pub(super) fn contains_path(&self, key: &Key, record: &Record, path: &str) -> Result<bool> {
         let package = self.open(key, record)?;
         let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
         let place = contents

@@ -1,4 +1,4 @@
-//! How long work tells its caller where it is, and hears that it should stop.
+//! Progress reports from long operations, through which the caller can also cancel them.
 
 use std::ops::ControlFlow;
 use std::time::{Duration, Instant};
@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 const INTERVAL: Duration = Duration::from_millis(80);
 
+/// One progress report.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Progress {
     /// Work of unknown length.
@@ -21,7 +22,7 @@ pub enum Progress {
     },
 }
 
-/// Passes progress on, no more often than an eye can follow.
+/// Passes progress to a listener, with byte counts limited to one for each [`INTERVAL`].
 pub struct Reporter<'a> {
     listener: &'a mut dyn FnMut(Progress) -> ControlFlow<()>,
     last: Option<Instant>,
@@ -35,7 +36,7 @@ impl<'a> Reporter<'a> {
         }
     }
 
-    /// Fails if the caller has gone.
+    /// Reports work of unknown length. Fails if the listener cancels.
     pub fn busy(&mut self, what: String) -> Result<()> {
         self.last = None;
         if (self.listener)(Progress::Busy { what }).is_break() {

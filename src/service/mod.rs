@@ -3,6 +3,7 @@
 mod data;
 mod environment;
 mod find;
+mod preview;
 mod request;
 mod status;
 mod update;
@@ -24,7 +25,7 @@ pub use update::Updated;
 
 use crate::catalog::CatalogError;
 use crate::database::Database;
-use crate::install::{self, Download, Installer, Mode, Outcome, Reporter};
+use crate::install::{self, ChangeMode, ChangeSummary, Installer, Mode, Reporter};
 use crate::settings::Settings;
 use crate::store::Store;
 use crate::trust::Digest;
@@ -156,9 +157,9 @@ impl Service {
         let (database, installer) = (|| self.database(db), &self.installer);
         let download = |&dry_run| {
             if dry_run {
-                Download::DryRun
+                ChangeMode::DryRun
             } else {
-                Download::Whole
+                ChangeMode::Apply
             }
         };
         Ok(match request {
@@ -188,6 +189,13 @@ impl Service {
                 self.shown(installer.install(database()?, names, download(dry_run), reporter)?)
             }
             Request::Remove(names) => self.shown(installer.remove(db, names, reporter)?),
+            Request::Upgrade {
+                names,
+                dry_run: true,
+            } => {
+                let (preview, _directory) = self.with_copied_catalogs()?;
+                Response::Changed(preview.upgrade(db, names, ChangeMode::DryRun, reporter)?)
+            }
             Request::Upgrade { names, dry_run } => {
                 self.shown(self.upgrade(db, names, download(dry_run), reporter)?)
             }
@@ -205,7 +213,7 @@ impl Service {
         })
     }
 
-    fn shown(&self, outcome: Outcome) -> Response {
+    fn shown(&self, outcome: ChangeSummary) -> Response {
         if outcome.changed {
             self.names_changed();
         }

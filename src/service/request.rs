@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Environment, Info, Installed, Status, Updated};
 use crate::catalog::Match;
-use crate::install::{Collected, Outcome, Step, Verdict};
+use crate::install::{ChangeSummary, GcResult, HistoryEntry, VerifyResult};
 use crate::name::FullName;
 use crate::settings::Settings;
 
@@ -71,8 +71,11 @@ pub enum Response {
     Info(Box<Info>),
     Environment(Environment),
     Installed(Vec<Installed>),
-    History { current: u64, steps: Vec<Step> },
-    Changed(Outcome),
-    Collected(Collected),
-    Verdicts(Vec<Verdict>),
+    History {
+        current: u64,
+        steps: Vec<HistoryEntry>,
+    },
+    Changed(ChangeSummary),
+    Collected(GcResult),
+    Verdicts(Vec<VerifyResult>),
 }

@@ -6,14 +6,14 @@ use serde::{Deserialize, Serialize};
 use super::Service;
 use crate::catalog::Changes;
 use crate::database::Database;
-use crate::install::{self, Download, Outcome, Reporter};
+use crate::install::{self, ChangeMode, ChangeSummary, Reporter};
 use crate::name::{FullName, Platform};
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Updated {
     pub catalogs: Vec<CatalogUpdate>,
     /// Present if a name that installed packages use has moved.
-    pub installed: Option<Outcome>,
+    pub installed: Option<ChangeSummary>,
     pub warnings: Vec<String>,
 }
 
@@ -32,7 +32,7 @@ impl Service {
             ..Updated::default()
         };
         if !updated.catalogs.is_empty() {
-            match self.installer.follow(reporter) {
+            match self.installer.follow_moved_prefixes(reporter) {
                 Ok(Some(mut outcome)) => {
                     updated.warnings.append(&mut outcome.warnings);
                     updated.installed = outcome.changed.then_some(outcome);
@@ -55,9 +55,9 @@ impl Service {
         &self,
         db: Option<&str>,
         names: &[String],
-        download: Download,
+        download: ChangeMode,
         reporter: &mut Reporter<'_>,
-    ) -> Result<Outcome> {
+    ) -> Result<ChangeSummary> {
         let (catalogs, failures) = self.update_catalogs(db, reporter)?;
         let upgraded = self.installer.upgrade(db, names, download, reporter);
         if catalogs.iter().any(|catalog| catalog.changes.changed) {

@@ -23,8 +23,8 @@ const MAX_MISSING: usize = 50;
 
 impl Closure<'_, '_> {
     fn needs(&mut self, key: &Key, record: &Record) -> Result<Needs> {
-        let shelf = &self.installer.shelf;
-        if let Some(needs) = shelf
+        let state_dir = &self.installer.state_dir;
+        if let Some(needs) = state_dir
             .needs(&record.id)
             .filter(|needs| needs.database == key.database)
         {
@@ -35,7 +35,7 @@ impl Closure<'_, '_> {
         let package = self.installer.open(key, record)?;
         let needs = Needs::scan(package.image(Wait::Yes), &key.database, &key.name);
         let needs = needs.with_context(|| key.name.clone())?;
-        if let Err(error) = shelf.save_needs(&record.id, &needs) {
+        if let Err(error) = state_dir.save_needs(&record.id, &needs) {
             log::info!("{error:#}");
         }
         Ok(needs)
@@ -122,7 +122,7 @@ impl Closure<'_, '_> {
     fn earlier_target(&self, database: &str, name: &str) -> Result<Option<(Key, Record)>> {
         let member = self
             .earlier
-            .and_then(|earlier| earlier.bound(database, name));
+            .and_then(|earlier| earlier.target_of(database, name));
         member
             .map(|old| Ok((old.key.clone(), self.installer.record(&old.key, &old.id)?)))
             .transpose()
@@ -155,12 +155,12 @@ impl Closure<'_, '_> {
         else {
             return Ok(false);
         };
-        if self.installer.holds_path(&key, &record, path)? {
+        if self.installer.contains_path(&key, &record, path)? {
             return Ok(true);
         }
         if let Some((old_key, old)) = self.earlier_target(database, name)?
             && old.id != record.id
-            && self.installer.holds_path(&old_key, &old, path)?
+            && self.installer.contains_path(&old_key, &old, path)?
         {
             self.held_back
                 .insert((database.clone(), name.clone()), path.clone());
@@ -187,7 +187,7 @@ impl Closure<'_, '_> {
         let libraries = match self.libraries.entry((database.clone(), platform)) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(free) => {
-                let catalog = &self.installer.configured(&database)?.catalog;
+                let catalog = &self.installer.required_database(&database)?.catalog;
                 free.insert(Libraries::of(catalog, platform, self.mode)?)
             }
         };
@@ -209,7 +209,7 @@ impl Closure<'_, '_> {
     /// Prefers a package that is there already, and else follows the channel's pins.
     fn provider(&mut self, member: &mut Member, command: &str) -> Result<bool> {
         let database = member.key.database.clone();
-        let catalog = &self.installer.configured(&database)?.catalog;
+        let catalog = &self.installer.required_database(&database)?.catalog;
         let providers = catalog.which(Platform::host(), command)?;
         let present = providers.iter().rfind(|&name| {
             let key = Key {

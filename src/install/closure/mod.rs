@@ -133,7 +133,9 @@ impl<'a, 'r> Closure<'a, 'r> {
         let absent = package.missing_bytes();
         self.absent.insert(record.id, absent);
         // Only an update takes it on trust that what was installed earlier is still sound.
-        if self.earlier.is_none() || absent > 0 || self.installer.shelf.package(&record.id).is_err()
+        if self.earlier.is_none()
+            || absent > 0
+            || self.installer.state_dir.package(&record.id).is_err()
         {
             package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
         }

@@ -1,9 +1,9 @@
-//! The installed set on disk. It is apart from the catalogs, so that it survives them.
+//! The files in `DATA/installed`. They are separate from the catalogs, which can be rebuilt.
 //!
 //! ```text
 //! DATA/profile -> installed/current/profile
-//! DATA/installed/current -> states/STAMP      replacing this link commits a change
-//!                states/STAMP/state.json, profile/
+//! DATA/installed/current -> states/STATE_ID   replacing this link commits a change
+//!                states/STATE_ID/state.json, profile/
 //!                generations/NUMBER.json
 //!                packages/ID.json             the record of each package in any generation
 //!                needs/ID.json                what a scan found; can be made again
@@ -17,59 +17,57 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::generation::Generation;
+use super::history_entry::HistoryEntry;
+use super::json_file::{NewerFormat, list_folder, load, save};
 use super::needs::Needs;
 use super::profile::Exports;
 use super::progress::Reporter;
-use super::step::Step;
-use crate::atomic;
 use crate::format::apdb::Record;
 use crate::trust::Digest;
 
-const FORMAT: u32 = 1;
-const TURN_RETRY: Duration = Duration::from_millis(50);
+const LOCK_RETRY: Duration = Duration::from_millis(50);
 
-#[derive(Debug, thiserror::Error)]
-#[error("a newer release of apkg wrote it; upgrade apkg, or pass another --data")]
-struct Newer;
-
+/// The content of `state.json`: which generations exist, and which is current.
 #[derive(Default, Serialize, Deserialize)]
 pub struct State {
     /// 0 is the empty set before the first install.
     pub current: u64,
-    /// The highest number so far. None is given twice.
+    /// The highest generation number so far. Numbers are never reused.
     pub newest: u64,
     pub generations: BTreeSet<u64>,
     /// Where each database was last mounted.
     pub mount_points: BTreeMap<String, PathBuf>,
-    pub steps: Vec<Step>,
+    pub steps: Vec<HistoryEntry>,
 }
 
+/// What is stored of an installed package, so that it can be used without a catalog.
 #[derive(Serialize, Deserialize)]
-pub struct Shelved {
+pub struct StoredPackage {
     pub record: Record,
     pub exports: Exports,
 }
 
-/// The right to change what is installed. One command has it at a time.
-pub struct Turn {
+/// The exclusive lock that a command holds while it changes what is installed.
+pub struct InstallLock {
     _lock: File,
 }
 
+/// Access to `DATA/installed`. Methods that change it take an [`InstallLock`].
 #[derive(Clone)]
-pub struct Shelf {
+pub struct StateDir {
     data: PathBuf,
     root: PathBuf,
 }
 
-pub fn profile_of(data: &Path) -> PathBuf {
+/// The stable path of the profile, the folder of links to installed commands.
+pub fn profile_path(data: &Path) -> PathBuf {
     data.join("profile")
 }
 
-impl Shelf {
+impl StateDir {
     pub fn new(data: &Path) -> Self {
         Self {
             data: data.to_owned(),
@@ -77,32 +75,35 @@ impl Shelf {
         }
     }
 
+    /// Fails only if a newer release wrote the state. Commands that need the state report other errors.
     pub fn check_version(&self) -> Result<()> {
         match self.state() {
-            Err(error) if error.is::<Newer>() => Err(error),
+            Err(error) if error.is::<NewerFormat>() => Err(error),
             _ => Ok(()),
         }
     }
 
-    /// Names the current state. Empty if there is none.
-    pub fn stamp(&self) -> String {
-        let target = fs::read_link(self.root.join("current")).unwrap_or_default();
-        target
-            .file_name()
-            .unwrap_or_default()
-            .to_string_lossy()
-            .into_owned()
+    /// The name of the current state's folder, which every commit changes. Empty before the first.
+    pub fn state_id(&self) -> Result<String> {
+        let link = self.root.join("current");
+        match fs::read_link(&link) {
+            Ok(target) => {
+                Ok((target.file_name().unwrap_or_default().to_string_lossy()).into_owned())
+            }
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(String::new()),
+            Err(error) => Err(error).with_context(|| format!("cannot read {}", link.display())),
+        }
     }
 
     pub fn state(&self) -> Result<State> {
         loop {
-            let stamp = self.stamp();
-            if stamp.is_empty() {
+            let id = self.state_id()?;
+            if id.is_empty() {
                 return Ok(State::default());
             }
-            let state = load(&self.root.join("states").join(&stamp).join("state.json"));
-            // Other commands may have replaced and removed it meanwhile.
-            if state.is_ok() || self.stamp() == stamp {
+            let state = load(&self.root.join("states").join(&id).join("state.json"));
+            // Another command may have replaced and removed this state meanwhile.
+            if state.is_ok() || self.state_id()? == id {
                 return state;
             }
         }
@@ -115,20 +116,20 @@ impl Shelf {
         }
     }
 
-    pub fn package(&self, id: &Digest) -> Result<Shelved> {
+    pub fn package(&self, id: &Digest) -> Result<StoredPackage> {
         load(&self.file("packages", id))
     }
 
-    pub fn package_ids(&self) -> BTreeSet<Digest> {
-        let files = fs::read_dir(self.root.join("packages"))
-            .into_iter()
-            .flatten()
-            .flatten();
-        files
-            .filter_map(|file| stem(&file.path())?.parse().ok())
-            .collect()
+    /// The packages of all generations that are kept.
+    pub fn package_ids(&self) -> Result<BTreeSet<Digest>> {
+        let files = list_folder(&self.root.join("packages"))?;
+        Ok(files
+            .iter()
+            .filter_map(|file| file_stem(file)?.parse().ok())
+            .collect())
     }
 
+    /// The cached result of scanning a package. If it cannot be read, the scan is repeated.
     pub fn needs(&self, id: &Digest) -> Option<Needs> {
         load(&self.file("needs", id)).ok()
     }
@@ -137,20 +138,26 @@ impl Shelf {
         save(&self.file("needs", id), needs)
     }
 
-    pub fn save_generation(&self, _: &Turn, number: u64, generation: &Generation) -> Result<()> {
+    pub fn save_generation(
+        &self,
+        _: &InstallLock,
+        number: u64,
+        generation: &Generation,
+    ) -> Result<()> {
         save(&self.file("generations", number), generation)
     }
 
-    pub fn save_package(&self, _: &Turn, package: &Shelved) -> Result<()> {
+    pub fn save_package(&self, _: &InstallLock, package: &StoredPackage) -> Result<()> {
         save(&self.file("packages", package.record.id), package)
     }
 
-    pub fn try_turn(&self) -> Result<Option<Turn>> {
+    /// `None` if another command holds the lock.
+    pub fn try_lock(&self) -> Result<Option<InstallLock>> {
         let attempt = || {
             fs::create_dir_all(&self.root)?;
             let file = File::create(self.root.join("lock"))?;
             match file.try_lock() {
-                Ok(()) => Ok(Some(Turn { _lock: file })),
+                Ok(()) => Ok(Some(InstallLock { _lock: file })),
                 Err(TryLockError::WouldBlock) => Ok(None),
                 Err(TryLockError::Error(error)) => Err(error),
             }
@@ -158,49 +165,49 @@ impl Shelf {
         attempt().with_context(|| self.root.display().to_string())
     }
 
-    /// Waits for the command that has the turn, all of whose own waits have limits.
-    pub fn turn(&self, reporter: &mut Reporter<'_>) -> Result<Turn> {
+    /// Waits for the lock. The wait ends, because all of the holder's network waits have time limits.
+    pub fn lock(&self, reporter: &mut Reporter<'_>) -> Result<InstallLock> {
         loop {
-            if let Some(turn) = self.try_turn()? {
-                return Ok(turn);
+            if let Some(lock) = self.try_lock()? {
+                return Ok(lock);
             }
             reporter.busy("waiting for another apkg command".into())?;
-            std::thread::sleep(TURN_RETRY);
+            std::thread::sleep(LOCK_RETRY);
         }
     }
 
-    /// Makes `state` current, with the profile that `link` makes, in one step.
+    /// Atomically makes `state` current, together with the profile that `link` writes.
     pub fn commit(
         &self,
-        _: &Turn,
+        _: &InstallLock,
         state: &State,
         link: impl FnOnce(&Path) -> io::Result<()>,
     ) -> Result<()> {
-        let previous = self.stamp();
-        let stamp = format!("{}-{:016x}", state.current, getrandom::u64()?);
-        let target = Path::new("states").join(&stamp);
+        let previous = self.state_id()?;
+        let id = format!("{}-{:016x}", state.current, getrandom::u64()?);
+        let target = Path::new("states").join(&id);
         let directory = self.root.join(&target);
         let switch = || -> Result<()> {
             fs::create_dir_all(&directory)?;
             link(&directory.join("profile"))?;
             save(&directory.join("state.json"), state)?;
             File::open(self.root.join("states"))?.sync_all()?;
-            self.place_link(
+            self.replace_symlink(
                 Path::new("installed/current/profile"),
-                &profile_of(&self.data),
+                &profile_path(&self.data),
             )?;
-            self.place_link(&target, &self.root.join("current"))?;
+            self.replace_symlink(&target, &self.root.join("current"))?;
             Ok(File::open(&self.root)?.sync_all()?)
         };
         let switched = switch()
             .with_context(|| format!("cannot record the change in {}", self.root.display()));
-        // The previous profile stays for the programs that are just walking through it.
-        let current = self.stamp();
-        self.sweep_folder("states", |name| name == current || name == previous);
+        // The previous profile stays because a program may be resolving a path through it.
+        let current = self.state_id()?;
+        self.remove_all_but("states", |name| name == current || name == previous);
         switched
     }
 
-    fn place_link(&self, target: &Path, link: &Path) -> Result<()> {
+    fn replace_symlink(&self, target: &Path, link: &Path) -> Result<()> {
         if fs::read_link(link).is_ok_and(|old| old == target) {
             return Ok(());
         }
@@ -213,7 +220,7 @@ impl Shelf {
     }
 
     /// Removes what none of `state`'s generations needs, and what killed commands left.
-    pub fn sweep(&self, _: &Turn, state: &State) -> Result<()> {
+    pub fn remove_unused(&self, _: &InstallLock, state: &State) -> Result<()> {
         let mut ids = BTreeSet::new();
         for &number in &state.generations {
             ids.extend(
@@ -222,25 +229,23 @@ impl Shelf {
                     .map(|(_, member)| member.id),
             );
         }
-        self.sweep_folder("generations", |name| {
+        self.remove_all_but("generations", |name| {
             name.parse().is_ok_and(|n| state.generations.contains(&n))
         });
         for folder in ["packages", "needs"] {
-            self.sweep_folder(folder, |name| {
+            self.remove_all_but(folder, |name| {
                 name.parse().is_ok_and(|id| ids.contains(&id))
             });
         }
         Ok(())
     }
 
-    fn sweep_folder(&self, folder: &str, keep: impl Fn(&str) -> bool) {
-        for entry in fs::read_dir(self.root.join(folder))
-            .into_iter()
-            .flatten()
-            .flatten()
-        {
-            let path = entry.path();
-            if !stem(&path).is_some_and(&keep)
+    /// What cannot be removed only wastes space, so failures are logged.
+    fn remove_all_but(&self, folder: &str, keep: impl Fn(&str) -> bool) {
+        let paths =
+            list_folder(&self.root.join(folder)).inspect_err(|error| log::info!("{error:#}"));
+        for path in paths.unwrap_or_default() {
+            if !file_stem(&path).is_some_and(&keep)
                 && let Err(error) = fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path))
             {
                 log::info!("cannot remove {}: {error}", path.display());
@@ -253,44 +258,6 @@ impl Shelf {
     }
 }
 
-fn stem(path: &Path) -> Option<&str> {
+fn file_stem(path: &Path) -> Option<&str> {
     path.file_stem()?.to_str()
-}
-
-#[derive(Serialize, Deserialize)]
-struct Versioned<T> {
-    format: u32,
-    content: T,
-}
-
-fn load<T: DeserializeOwned>(path: &Path) -> Result<T> {
-    #[derive(Deserialize)]
-    struct Version {
-        format: u32,
-    }
-    let read = || -> Result<T> {
-        let bytes = fs::read(path)?;
-        if serde_json::from_slice(&bytes).is_ok_and(|Version { format }| format > FORMAT) {
-            return Err(Newer.into());
-        }
-        let file: Versioned<T> = serde_json::from_slice(&bytes).context(
-            "it is damaged; restore it, or remove the folder `installed` and install again",
-        )?;
-        Ok(file.content)
-    };
-    read().with_context(|| path.display().to_string())
-}
-
-fn save(path: &Path, content: &impl Serialize) -> Result<()> {
-    let write = || -> io::Result<()> {
-        fs::create_dir_all(path.parent().unwrap_or(path))?;
-        atomic::write(
-            path,
-            &serde_json::to_vec(&Versioned {
-                format: FORMAT,
-                content,
-            })?,
-        )
-    };
-    write().with_context(|| path.display().to_string())
 }

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::generation::{Generation, Key};
 use crate::name::FullName;
 
+/// The command that changed the installed set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Action {
@@ -28,9 +29,9 @@ impl Action {
     }
 }
 
-/// One command's passage from one generation to another.
+/// One change of the current generation.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Step {
+pub struct HistoryEntry {
     pub generation: u64,
     pub previous: u64,
     /// In Unix seconds.
@@ -40,6 +41,7 @@ pub struct Step {
     pub removed: Vec<Change>,
 }
 
+/// A package that was added or removed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Change {
     pub database: String,

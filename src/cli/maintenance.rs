@@ -29,15 +29,16 @@ impl Update {
             for catalog in &updated.catalogs {
                 let changes = &catalog.changes;
                 let (version, added, removed) = (&changes.version, changes.added, changes.removed);
-                let news = match (version.is_empty(), changes.changed, changes.delta) {
+                let summary = match (version.is_empty(), changes.changed, changes.delta) {
                     (true, ..) => "nothing is published yet".to_owned(),
                     (_, false, _) => format!("version {version} is up to date"),
                     (_, _, true) => format!("version {version} by delta, {added} added"),
                     (_, _, false) => format!("version {version}, {added} added, {removed} removed"),
                 };
-                context
-                    .out
-                    .line(format!("{} {}: {news}", catalog.database, changes.platform))?;
+                context.out.line(format!(
+                    "{} {}: {summary}",
+                    catalog.database, changes.platform
+                ))?;
             }
             updated
                 .installed
@@ -203,26 +204,26 @@ pub struct Verify {
 
 impl Verify {
     pub fn run(self, context: &Context) -> Result<()> {
-        let Response::Verdicts(verdicts) = context.ask(Request::Verify(self.names))? else {
+        let Response::Verdicts(results) = context.ask(Request::Verify(self.names))? else {
             return Err(unexpected());
         };
-        let failures: Vec<_> = verdicts
+        let failures: Vec<_> = results
             .iter()
-            .filter_map(|verdict| verdict.error.as_deref())
+            .filter_map(|result| result.error.as_deref())
             .collect();
-        context.out.report(&verdicts, || {
-            let repaired = verdicts.iter().filter(|verdict| verdict.repaired > 0);
-            (context.out).lines(repaired.map(|verdict| {
+        context.out.report(&results, || {
+            let repaired = results.iter().filter(|result| result.repaired > 0);
+            (context.out).lines(repaired.map(|result| {
                 format!(
                     "{}: repaired {}",
-                    verdict.name,
-                    counted(verdict.repaired, "block")
+                    result.name,
+                    counted(result.repaired, "block")
                 )
             }))?;
-            let sound = verdicts.len() - failures.len();
+            let sound = results.len() - failures.len();
             context.out.line(format!(
                 "checked {}: {sound} sound",
-                counted(verdicts.len() as u64, "package")
+                counted(results.len() as u64, "package")
             ))
         })?;
         if !failures.is_empty() {

@@ -10,12 +10,12 @@ use crate::trust::Digest;
 
 /// A package, and the `record.inodes + 1` numbers from `first_inode` on that it owns.
 #[derive(Clone, Debug)]
-pub struct Listing {
+pub struct CatalogEntry {
     pub record: Record,
     pub first_inode: u64,
 }
 
-const LISTINGS: &str =
+const SELECT_ENTRIES: &str =
     "SELECT first_inode, id, size, inodes, name, path, header, signature, metadata
     FROM packages CROSS JOIN records ON package = first_inode";
 
@@ -26,8 +26,8 @@ pub(super) const VISIBLE: &str = "platform = ?1 AND (installed OR published AND 
 
 impl Catalog {
     /// The package that owns `ino`, also if it is retired.
-    pub fn by_inode(&self, ino: u64) -> Result<Option<Listing>> {
-        self.one(
+    pub fn by_inode(&self, ino: u64) -> Result<Option<CatalogEntry>> {
+        self.find_entry(
             "first_inode = (SELECT max(first_inode) FROM packages WHERE first_inode <= ?1)
              AND ?1 <= first_inode + inodes",
             &ino.cast_signed(),
@@ -35,21 +35,21 @@ impl Catalog {
     }
 
     /// Also finds a retired package.
-    pub fn by_id(&self, id: &Digest) -> Result<Option<Listing>> {
-        self.one("id = ? ORDER BY installed DESC, published DESC", id)
+    pub fn by_id(&self, id: &Digest) -> Result<Option<CatalogEntry>> {
+        self.find_entry("id = ? ORDER BY installed DESC, published DESC", id)
     }
 
-    fn one(&self, condition: &str, value: &dyn ToSql) -> Result<Option<Listing>> {
+    fn find_entry(&self, condition: &str, value: &dyn ToSql) -> Result<Option<CatalogEntry>> {
         self.read(|db| {
-            let mut query = db.prepare_cached(&format!("{LISTINGS} WHERE {condition}"))?;
-            Ok(query.query_row([value], listing).optional()?)
+            let mut query = db.prepare_cached(&format!("{SELECT_ENTRIES} WHERE {condition}"))?;
+            Ok(query.query_row([value], entry_from_row).optional()?)
         })
     }
 
     /// Visits the platform's packages in collation order, one in memory at a time.
-    pub fn each(&self, platform: Platform, mut visit: impl FnMut(Listing)) -> Result<()> {
-        let query = format!("{LISTINGS} WHERE {VISIBLE} ORDER BY collation");
-        self.rows(platform, &query, |row| listing(row).map(&mut visit))
+    pub fn each(&self, platform: Platform, mut visit: impl FnMut(CatalogEntry)) -> Result<()> {
+        let query = format!("{SELECT_ENTRIES} WHERE {VISIBLE} ORDER BY collation");
+        self.rows(platform, &query, |row| entry_from_row(row).map(&mut visit))
     }
 
     /// Visits the platform's full names in collation order. Far cheaper than [`Self::each`].
@@ -68,7 +68,7 @@ impl Catalog {
         self.libraries(platform, VISIBLE, "linked DESC, collation DESC", visit)
     }
 
-    /// The same, as if installed packages held on to nothing that the repository replaces.
+    /// As [`Self::ld_so_caches`], but a published package wins over an installed one.
     pub fn offered_ld_so_caches(
         &self,
         platform: Platform,
@@ -125,8 +125,8 @@ impl Catalog {
     }
 }
 
-fn listing(row: &Row<'_>) -> rusqlite::Result<Listing> {
-    Ok(Listing {
+fn entry_from_row(row: &Row<'_>) -> rusqlite::Result<CatalogEntry> {
+    Ok(CatalogEntry {
         first_inode: unsigned(row, 0)?,
         record: Record {
             id: row.get(1)?,

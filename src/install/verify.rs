@@ -1,9 +1,9 @@
-//! Frees the disk of what nothing needs, and checks and repairs the rest.
+//! `verify`: checks the catalogs and the packages on disk, and repairs them.
 
+use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::collections::{BTreeMap, HashSet};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::Installer;
@@ -15,78 +15,27 @@ use crate::catalog::CatalogError;
 use crate::database::Database;
 use crate::format::apdb::Record;
 use crate::name::{FullName, Platform};
-use crate::trust::Digest;
 
+/// The result of checking one package.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Collected {
-    /// In bytes.
-    pub freed: u64,
-    pub dropped_generations: Vec<u64>,
-}
-
-/// How a check left one package.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Verdict {
+pub struct VerifyResult {
     pub name: FullName,
     /// How many blocks were damaged or lost, and were fetched again.
     pub repaired: u64,
-    /// Why the package is still not sound.
+    /// Why the package could not be repaired.
     pub error: Option<String>,
 }
 
 impl Installer {
-    /// Keeps the current generation and the `keep` newest, or all. `in_use` gives the retired
-    /// packages that programs still read, which could not be fetched again.
-    pub fn collect(
-        &self,
-        keep: Option<usize>,
-        in_use: impl FnOnce() -> Result<HashSet<Digest>>,
-        reporter: &mut Reporter<'_>,
-    ) -> Result<Collected> {
-        let turn = self.shelf.turn(reporter)?;
-        let mut state = self.shelf.state()?;
-        let older = state
-            .generations
-            .iter()
-            .rev()
-            .skip(keep.unwrap_or(usize::MAX));
-        let mut dropped: Vec<u64> = older
-            .copied()
-            .filter(|&number| number != state.current)
-            .collect();
-        dropped.reverse();
-        if !dropped.is_empty() {
-            state
-                .generations
-                .retain(|number| dropped.binary_search(number).is_err());
-            self.commit(&turn, state)?;
-        }
-        self.shelf.sweep(&turn, &self.shelf.state()?)?;
-        self.refresh()?;
-        let in_use = in_use()?;
-        // The blocks go first: on a full disk, the catalog needs room to forget.
-        let freed = self
-            .store
-            .collect(&in_use)
-            .context("cannot empty the cache")?;
-        for database in &self.databases {
-            database.catalog.purge_retired(&in_use)?;
-        }
-        Ok(Collected {
-            freed,
-            dropped_generations: dropped,
-        })
-    }
-
     /// Checks the named packages, or else the catalogs, the profile and every package on disk.
     pub fn verify(
         &self,
         database: &Database,
         names: &[String],
         reporter: &mut Reporter<'_>,
-    ) -> Result<Vec<Verdict>> {
-        let turn = self.shelf.turn(reporter)?;
-        let installed = self.shelf.package_ids();
+    ) -> Result<Vec<VerifyResult>> {
+        let lock = self.state_dir.lock(reporter)?;
+        let installed = self.state_dir.package_ids()?;
         let mut packages = Vec::new();
         for name in names {
             let record = record_of(database, &find(database, name, Mode::Mounted, reporter)?)?;
@@ -94,22 +43,22 @@ impl Installer {
         }
         if names.is_empty() {
             self.check_catalogs(reporter)?;
-            if !self.shelf.stamp().is_empty() {
-                self.commit(&turn, self.shelf.state()?)?;
+            if !self.state_dir.state_id()?.is_empty() {
+                self.commit(&lock, self.state_dir.state()?)?;
             }
-            packages = self.on_disk()?;
+            packages = self.packages_on_disk()?;
         }
-        let mut verdicts = Vec::new();
+        let mut results = Vec::new();
         for (key, record) in packages {
             reporter.busy(format!("checking {}", key.name))?;
-            let mended = self.mend(&key, &record, installed.contains(&record.id), reporter);
-            verdicts.push(Verdict {
+            let repaired = self.repair(&key, &record, installed.contains(&record.id), reporter);
+            results.push(VerifyResult {
                 name: key.name,
-                repaired: *mended.as_ref().unwrap_or(&0),
-                error: mended.err().map(|error| format!("{error:#}")),
+                repaired: *repaired.as_ref().unwrap_or(&0),
+                error: repaired.err().map(|error| format!("{error:#}")),
             });
         }
-        Ok(verdicts)
+        Ok(results)
     }
 
     fn check_catalogs(&self, reporter: &mut Reporter<'_>) -> Result<()> {
@@ -129,10 +78,10 @@ impl Installer {
     }
 
     /// The packages of every generation, and the known ones of which anything is cached.
-    fn on_disk(&self) -> Result<Vec<(Key, Record)>> {
+    fn packages_on_disk(&self) -> Result<Vec<(Key, Record)>> {
         let mut packages = BTreeMap::new();
-        for number in self.shelf.state()?.generations {
-            for (key, member) in self.shelf.generation(number)?.members() {
+        for number in self.state_dir.state()?.generations {
+            for (key, member) in self.state_dir.generation(number)?.members() {
                 if let Entry::Vacant(free) = packages.entry(member.id) {
                     free.insert((key.clone(), self.record(key, &member.id)?));
                 }
@@ -140,10 +89,10 @@ impl Installer {
         }
         for id in self.store.cached_ids() {
             for database in &self.databases {
-                if let Some(listing) = database.catalog.by_id(&id)? {
+                if let Some(entry) = database.catalog.by_id(&id)? {
                     packages
                         .entry(id)
-                        .or_insert((key_in(database, &listing.record), listing.record));
+                        .or_insert((key_in(database, &entry.record), entry.record));
                 }
             }
         }
@@ -152,8 +101,8 @@ impl Installer {
         Ok(packages)
     }
 
-    /// Returns how many blocks were fetched again. An installed package must be whole.
-    fn mend(
+    /// Returns how many blocks were fetched again. Absent blocks of an installed package count too.
+    fn repair(
         &self,
         key: &Key,
         record: &Record,
