@@ -17,6 +17,13 @@ pub struct Settings {
     pub cache_size: u64,
     /// How long one request waits on a silent network, retries included.
     pub timeout: Duration,
+    /// Whether the blocks that readers are likely to need are fetched while the link has room.
+    #[serde(default = "fetch_ahead_by_default")]
+    pub fetch_ahead: bool,
+}
+
+pub fn fetch_ahead_by_default() -> bool {
+    true
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -129,6 +129,9 @@ pub trait Tree: Send + Sync {
     /// Appends `len` bytes from `offset` to `out`; fewer only at the end of the file.
     fn read(&self, ino: Ino, offset: u64, len: usize, wait: Wait, out: &mut Vec<u8>) -> Result<()>;
 
+    /// Called before the first read of a file that `process` is executing. It must not wait.
+    fn note_program_start(&self, _ino: Ino, _process: u32) {}
+
     fn read_link(&self, ino: Ino, wait: Wait) -> Result<Vec<u8>>;
 
     fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>>;

@@ -134,6 +134,17 @@ fn status_rows(status: &service::Status) -> Vec<[String; 2]> {
         let blocks = counted(status.hits + status.misses, "block");
         row("fetched", HumanBytes(status.bytes_fetched).to_string());
         row(
+            "fetched ahead",
+            match status.fetch_ahead {
+                true => format!(
+                    "{}, of which {} used",
+                    HumanBytes(status.bytes_fetched_ahead),
+                    HumanBytes(status.bytes_fetched_ahead_used)
+                ),
+                false => "off".to_owned(),
+            },
+        );
+        row(
             "hit rate",
             status.hit_rate.map_or("no reads yet".into(), |rate| {
                 format!("{:.1}% of {blocks}", rate * 100.0)

@@ -56,6 +56,9 @@ pub struct Options {
     /// Whose pins to follow; `latest` has none [default: stable]
     #[arg(long, global = true, value_name = "NAME")]
     pub channel: Option<String>,
+    /// Fetch what programs are likely to read next; off suits metered links [default: on] [env: APKG_FETCH_AHEAD]
+    #[arg(long, global = true, value_name = "on|off", value_parser = config::on_or_off)]
+    pub fetch_ahead: Option<bool>,
     /// The configuration file [default: ~/.config/apkg/config.toml; for root /etc/apkg/config.toml]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -96,6 +99,7 @@ impl Options {
 
     pub fn settings(&self) -> Result<Settings> {
         let mut settings = self.configured()?;
+        settings.fetch_ahead = self.fetch_ahead()?.unwrap_or(settings.fetch_ahead);
         let databases = &mut settings.databases;
         let chosen = match &self.db {
             Some(name) => databases.iter().position(|known| &known.name == name),
@@ -130,7 +134,20 @@ impl Options {
             databases: databases.collect::<Result<_>>()?,
             cache_size: config.cache_size.unwrap_or(DEFAULT_CACHE_SIZE),
             timeout: config.timeout.unwrap_or(DEFAULT_TIMEOUT),
+            fetch_ahead: (config.fetch_ahead).unwrap_or_else(settings::fetch_ahead_by_default),
         })
+    }
+
+    /// What `--fetch-ahead` or its variable says.
+    pub fn fetch_ahead(&self) -> Result<Option<bool>> {
+        let variable = env::var_os("APKG_FETCH_AHEAD").filter(|value| !value.is_empty());
+        match (self.fetch_ahead, variable) {
+            (None, Some(value)) => match config::on_or_off(&value.to_string_lossy()) {
+                Ok(is_on) => Ok(Some(is_on)),
+                Err(rule) => bail!("APKG_FETCH_AHEAD: {rule}"),
+            },
+            (flag, _) => Ok(flag),
+        }
     }
 
     /// What `--repo` or its variable names, with directories made absolute.

@@ -17,7 +17,7 @@ use crate::text;
 use crate::trust::Keyring;
 pub use edit::{Addition, Editor};
 pub use keys::keys_from;
-pub use values::{database_name, mirror, seconds, size, without_credentials};
+pub use values::{database_name, mirror, on_or_off, seconds, size, without_credentials};
 
 const MAX_FILE: u64 = 1 << 20;
 
@@ -26,6 +26,7 @@ const MAX_FILE: u64 = 1 << 20;
 pub struct Config {
     pub cache_size: Option<u64>,
     pub timeout: Option<Duration>,
+    pub fetch_ahead: Option<bool>,
     /// In the file's order.
     pub databases: Vec<Database>,
 }

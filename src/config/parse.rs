@@ -6,13 +6,14 @@ use std::path::Path;
 use anyhow::{Result, anyhow, bail};
 use toml_edit::{Document, Item, Key, TableLike, TomlError, Value};
 
-use super::values::{database_name, mirror, seconds, size};
+use super::values::{database_name, mirror, on_or_off, seconds, size};
 use super::{Config, Database, keys_from, with_plain_line_ends};
 
 pub const DATABASE: &str = "database";
 const CACHE_SIZE: &str = "cache-size";
 const TIMEOUT: &str = "timeout";
-const TOP_KEYS: [&str; 3] = [CACHE_SIZE, TIMEOUT, DATABASE];
+const FETCH_AHEAD: &str = "fetch-ahead";
+const TOP_KEYS: [&str; 4] = [CACHE_SIZE, TIMEOUT, FETCH_AHEAD, DATABASE];
 
 pub const MIRRORS: &str = "mirrors";
 pub const KEYS: &str = "keys";
@@ -37,6 +38,7 @@ pub fn parse(text: &str, base: &Path) -> Result<Config> {
         match key.get() {
             CACHE_SIZE => config.cache_size = Some(parser.scalar(key, item, size)?),
             TIMEOUT => config.timeout = Some(parser.scalar(key, item, seconds)?),
+            FETCH_AHEAD => config.fetch_ahead = Some(parser.scalar(key, item, on_or_off)?),
             DATABASE => {
                 for (name, item) in entries(parser.table(key, item)?) {
                     config.databases.push(parser.database(name, item)?);
@@ -108,6 +110,9 @@ impl Parser<'_> {
             }
             Some(Value::Integer(number)) => read(&number.value().to_string()),
             Some(Value::Float(number)) => read(&number.value().to_string()),
+            Some(Value::Boolean(flag)) if key.get() == FETCH_AHEAD => {
+                read(&flag.value().to_string())
+            }
             _ => Err("give one word in quotes, or a number"),
         };
         value.map_err(|rule| self.with_line(key.span(), anyhow!("{}: {rule}", key.get())))

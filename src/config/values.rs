@@ -47,6 +47,14 @@ pub fn path_from(text: &str, base: &Path) -> Result<PathBuf> {
     path::absolute(path).with_context(|| format!("\"{text}\""))
 }
 
+pub fn on_or_off(value: &str) -> Result<bool, &'static str> {
+    match value.trim().to_ascii_lowercase().as_str() {
+        "on" | "true" | "yes" | "1" => Ok(true),
+        "off" | "false" | "no" | "0" => Ok(false),
+        _ => Err("use on or off"),
+    }
+}
+
 pub fn seconds(value: &str) -> Result<Duration, &'static str> {
     let seconds = value.trim().trim_end_matches('s').parse().ok();
     (seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()))

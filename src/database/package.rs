@@ -3,12 +3,11 @@
 use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Once};
-use std::thread;
 
 use super::{Database, Error};
 use crate::format::apdb::Record;
 use crate::format::metadata::Metadata;
-use crate::format::squashfs::{Image, ImageCache, ImageError, Source, Superblock};
+use crate::format::squashfs::{Image, ImageCache, ImageError, Inode, Source, Superblock};
 use crate::memory::Weigh;
 use crate::name::FullName;
 use crate::store::{Blob, Checked, Origin, Report};
@@ -24,10 +23,12 @@ pub struct Package {
     blob: Arc<Blob>,
     nonblocking_image: Image,
     blocking_image: Image,
+    /// The ranges of the image that a start reads, if the publisher has recorded them.
     profile: Vec<Range<u64>>,
     profile_fetch: Once,
 }
 
+/// Lets the SquashFS reader read from the store.
 struct BlobSource(Arc<Blob>, Wait);
 
 impl Source for BlobSource {
@@ -62,8 +63,9 @@ impl Package {
             return Err(io::Error::other("its image is larger than its record says").into());
         }
         let tables = superblock.tables();
+        blob.set_data_end(tables.start);
         if wait == Wait::Yes {
-            blob.expect(tables.start.max(tables.end.saturating_sub(WHOLE_TABLES))..tables.end);
+            blob.fetch_now(tables.start.max(tables.end.saturating_sub(WHOLE_TABLES))..tables.end);
         }
         let image = Image::open_with(source(wait), cache)?;
         let profile = Metadata::parse(&record.metadata).prefetch;
@@ -100,30 +102,35 @@ impl Package {
     /// Puts the whole package on disk, checked and durable. The caller holds it in the store.
     pub fn download(&self, report: Report<'_>) -> Result<Checked, Error> {
         self.blob
-            .mend(true, report)
+            .repair(true, report)
             .map_err(|error| Error::about(&self.name, error))
     }
 
     /// Checks what is on disk, and fetches the damaged blocks again.
     pub fn verify(&self, report: Report<'_>) -> Result<Checked, Error> {
         self.blob
-            .mend(false, report)
+            .repair(false, report)
             .map_err(|error| Error::about(&self.name, error))
     }
 
     /// On the first call, starts to fetch the package's start-up profile.
-    pub fn warm_up(self: &Arc<Self>) {
-        if self.profile.is_empty() {
-            return;
+    pub fn fetch_profile(&self) {
+        if !self.profile.is_empty() {
+            let fetch = || self.blob.fetch_in_background(self.profile.iter().cloned());
+            self.profile_fetch.call_once(fetch);
         }
-        self.profile_fetch.call_once(|| {
-            let package = self.clone();
-            // What this fails to fetch, a reader fetches, and hears the reason then.
-            let prefetch = move || drop(package.blob.prefetch(&package.profile));
-            let _ = thread::Builder::new()
-                .name("prefetch".to_owned())
-                .spawn(prefetch);
-        });
+    }
+
+    /// Tells the store which file a reader is about to wait for, so that it can predict the rest.
+    pub fn note_waiting_for(&self, file: &Inode) {
+        if let Ok(bytes) = self.blocking_image.data_extent(file) {
+            self.blob.note_waiting_for_file(bytes);
+        }
+    }
+
+    /// Tells the store that this file is being executed.
+    pub fn note_program_start(&self, file: &Inode) {
+        self.blob.note_program_start(file.size());
     }
 }
 

@@ -31,6 +31,8 @@ const BLOCK: u32 = 4096;
 const MAX_NAME: u32 = 255;
 /// `.` and `..` come first in a listing.
 const DOT_ENTRIES: u64 = 2;
+/// The kernel's `__FMODE_EXEC`, which it leaves in the flags of a file that `execve` has opened.
+const OPENED_BY_EXECVE: i32 = 0x20;
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
 
@@ -196,10 +198,14 @@ impl Filesystem for RequestHandler {
         _: FileHandle,
         offset: u64,
         size: u32,
-        _: OpenFlags,
+        flags: OpenFlags,
         _: Option<LockOwner>,
         reply: ReplyData,
     ) {
+        if offset == 0 && flags.0 & OPENED_BY_EXECVE != 0 {
+            let note = || self.tree.note_program_start(ino.0, request.pid());
+            _ = catch_unwind(AssertUnwindSafe(note));
+        }
         self.answer(
             request,
             reply,

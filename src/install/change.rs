@@ -50,7 +50,7 @@ impl Installer {
         reporter: &mut Reporter<'_>,
     ) -> Result<ChangeSummary> {
         let lock = self.lock_unless_dry_run(mode, reporter)?;
-        let cached: HashSet<_> = self.store.cached_ids().into_iter().collect();
+        let cached: HashSet<_> = self.store.cached_ids()?.into_iter().collect();
         let mut records = Vec::new();
         for name in names {
             records.push(record_of(
@@ -188,7 +188,7 @@ impl Installer {
         upgrading: &[Wanted],
         reporter: &mut Reporter<'_>,
     ) -> Result<ChangeSummary> {
-        let cached: HashSet<_> = self.store.cached_ids().into_iter().collect();
+        let cached: HashSet<_> = self.store.cached_ids()?.into_iter().collect();
         let mut roots = Vec::new();
         for wanted in &before.wanted {
             let name = if upgrading.contains(wanted) {

@@ -87,7 +87,7 @@ impl Installer {
                 }
             }
         }
-        for id in self.store.cached_ids() {
+        for id in self.store.cached_ids()? {
             for database in &self.databases {
                 if let Some(entry) = database.catalog.by_id(&id)? {
                     packages

@@ -88,7 +88,7 @@ impl PackageFiles {
 
     pub fn lookup(&self, parent: Ino, name: &[u8]) -> Result<Entry> {
         if let PackageSource::Signed(package) = &self.source {
-            package.warm_up();
+            package.fetch_profile();
         }
         let child = self.with_package_name(self.image().lookup(&self.inode(parent)?, name))?;
         child

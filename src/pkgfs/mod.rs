@@ -267,9 +267,20 @@ impl Tree for PackageTree {
                     }
                     _ => {}
                 }
+                if let (PackageSource::Signed(package), Wait::Yes) = (&files.source, wait) {
+                    package.note_waiting_for(&file);
+                }
                 files.with_package_name(files.image().read(&file, offset, len, out))
             }
             _ => Err(TreeError::WrongKind),
+        }
+    }
+
+    fn note_program_start(&self, ino: Ino, _process: u32) {
+        if let Ok(Node::Inside(files)) = self.node(ino, Wait::No)
+            && let (PackageSource::Signed(package), Ok(file)) = (&files.source, files.inode(ino))
+        {
+            package.note_program_start(&file);
         }
     }
 

@@ -6,9 +6,11 @@ use std::io::{self, ErrorKind, Read, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::time::Instant;
 
 use super::MirrorFile;
 use super::error::{Fault, FaultKind};
+use super::link::MeteredResponse;
 use super::location::Location;
 
 /// What a mirror sends in answer to one request.
@@ -31,12 +33,18 @@ pub struct Body<'a> {
     end: Option<u64>,
     /// Whether the current stream has delivered any of the requested bytes.
     has_advanced: bool,
+    meter: Option<MeteredResponse<'a>>,
 }
 
 impl<'a> Body<'a> {
     pub(super) fn open(file: &'a MirrorFile<'a>, bytes: Option<Range<u64>>) -> Result<Self, Fault> {
+        let sent = Instant::now();
         let stream = request(file, bytes.clone())?;
+        let is_range = bytes.as_ref().is_some_and(|bytes| !bytes.is_empty());
         Ok(Self {
+            meter: is_range
+                .then(|| file.meter(sent.elapsed(), stream.ignores_range))
+                .flatten(),
             file,
             position: bytes.as_ref().map_or(0, |bytes| bytes.start),
             end: bytes.map(|bytes| bytes.end).or(stream.file_len),
@@ -79,6 +87,9 @@ impl<'a> Body<'a> {
         if count > 0 {
             stream.position += count as u64;
             self.file.record_progress(count, stream.position);
+            if let Some(meter) = &self.meter {
+                meter.received(count);
+            }
         }
         Ok(count)
     }

@@ -9,6 +9,7 @@ mod concurrent;
 mod connector;
 mod error;
 mod http;
+mod link;
 mod location;
 mod proxy;
 mod response;
@@ -19,6 +20,7 @@ mod tls;
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
@@ -29,6 +31,8 @@ pub use self::concurrent::{Answer, EarlyFetch};
 use self::error::FaultKind;
 pub use self::error::{Fault, RemoteError};
 use self::http::Client;
+pub use self::link::Link;
+use self::link::{LinkMeter, MeteredResponse};
 pub use self::location::Location;
 use self::location::RepositoryPath;
 use self::retry::{Progress, RetrySchedule};
@@ -42,6 +46,8 @@ pub struct Remote {
     mirrors: Vec<Mirror>,
     client: Client,
     timeouts: RecentTimeouts,
+    /// The link to the mirror that last sent a range.
+    latest_meter: Mutex<Option<Arc<LinkMeter>>>,
     bytes_fetched: AtomicU64,
 }
 
@@ -49,6 +55,7 @@ pub struct Remote {
 struct Mirror {
     location: Location,
     failed_at: Mutex<Option<Instant>>,
+    meter: Arc<LinkMeter>,
 }
 
 impl Mirror {
@@ -57,6 +64,7 @@ impl Mirror {
         Self {
             location,
             failed_at,
+            meter: Arc::default(),
         }
     }
 
@@ -86,6 +94,7 @@ impl Remote {
             mirrors: locations.into_iter().map(Mirror::new).collect(),
             client: Client::new(),
             timeouts: RecentTimeouts::new(timeout),
+            latest_meter: Mutex::default(),
             bytes_fetched: AtomicU64::new(0),
         }
     }
@@ -100,6 +109,12 @@ impl Remote {
 
     pub fn bytes_fetched(&self) -> u64 {
         self.bytes_fetched.load(Ordering::Relaxed)
+    }
+
+    /// The link to the mirror that is in use. `None` if it is a directory, has not been measured
+    /// yet, or answers a range with the whole file.
+    pub fn link(&self) -> Option<Link> {
+        self.latest_meter.lock().as_ref()?.link()
     }
 
     /// Runs `fetch` on one mirror after another, with back-off, until it succeeds, no mirror is
@@ -202,6 +217,13 @@ impl MirrorFile<'_> {
     /// The file from start to end. The caller sets the limit on its length.
     pub fn whole(&self) -> Result<Body<'_>, Fault> {
         Body::open(self, None)
+    }
+
+    /// Starts to measure a response to a range request, whose head took `delay` to come.
+    fn meter(&self, delay: Duration, ignores_range: bool) -> Option<MeteredResponse<'_>> {
+        let meter = matches!(self.mirror.location, Location::Web(_)).then_some(&self.mirror.meter);
+        *self.remote.latest_meter.lock() = meter.cloned();
+        Some(meter?.begin(delay, ignores_range))
     }
 
     /// Notes that `count` more bytes have arrived, which end at the offset `reached`.

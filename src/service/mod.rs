@@ -58,7 +58,7 @@ impl Service {
     /// Makes the data directory if there is none. Fetches nothing.
     pub fn open(settings: Settings) -> Result<Self> {
         data::prepare(&settings.data)?;
-        let store = Store::new(&settings.data, settings.cache_size);
+        let store = Store::new(&settings);
         let image_cache = Arc::default();
         let databases: Vec<_> = (settings.databases.iter())
             .map(|database| Database::open(&settings, database, &store, &image_cache))

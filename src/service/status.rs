@@ -27,6 +27,13 @@ pub struct Status {
     pub hits: u64,
     pub misses: u64,
     pub hit_rate: Option<f64>,
+    /// Whether fetching ahead is on. A daemon that does not know the setting leaves these out.
+    #[serde(default)]
+    pub fetch_ahead: bool,
+    #[serde(default)]
+    pub bytes_fetched_ahead: u64,
+    #[serde(default)]
+    pub bytes_fetched_ahead_used: u64,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,12 +77,15 @@ impl Service {
                 .collect::<Result<_>>()?,
             generation,
             installed: installed.wanted.len(),
-            cache: self.store.usage(),
+            cache: self.store.usage()?,
             bytes_fetched: self
                 .databases
                 .iter()
                 .map(|database| database.remote.bytes_fetched())
                 .sum(),
+            fetch_ahead: self.settings.fetch_ahead,
+            bytes_fetched_ahead: stats.bytes_fetched_ahead,
+            bytes_fetched_ahead_used: stats.bytes_fetched_ahead_used,
             hits: stats.hits,
             misses: stats.misses,
             hit_rate: (reads > 0).then(|| stats.hits as f64 / reads as f64),

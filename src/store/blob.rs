@@ -3,38 +3,33 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::disk::Part;
-use super::planner::Planner;
+use super::pending::PendingBlock;
+use super::quota::Saved;
+use super::schedule::Schedule;
 use super::{Bytes, Origin, Store};
 use crate::trust::Digest;
 use crate::wait::Wait;
 
-const SEGMENT: u32 = 1 << 20;
+/// The bytes of the image in one file of the cache.
+const SEGMENT_SIZE: u32 = 1 << 20;
 const HASH_LEN: usize = 32;
 
+/// A package's image, in blocks that each have a signed hash.
 pub struct Blob {
     pub(super) store: Arc<Store>,
     pub(super) origin: Origin,
+    /// The hash table: one SHA-256 for each block.
     pub(super) hashes: Vec<u8>,
-    /// The blocks that are being downloaded, so that each is asked for once.
-    pub(super) flying: Mutex<HashMap<u32, Arc<Slot>>>,
-    pub(super) planner: Mutex<Planner>,
-}
-
-/// Where a block that is on its way will be put.
-pub type Slot = OnceLock<Outcome>;
-
-#[derive(Clone)]
-pub enum Outcome {
-    Arrived(Bytes),
-    Failed(String),
-    /// The first try failed while nobody waited, so no more were made. Whoever needs it asks anew.
-    Abandoned,
+    /// Locked before `pending`, where both are.
+    pub(super) schedule: Mutex<Schedule>,
+    /// The blocks that are being downloaded.
+    pub(super) pending: Mutex<HashMap<u32, Arc<PendingBlock>>>,
 }
 
 /// What the disk has in a block's place.
@@ -45,6 +40,7 @@ pub(super) enum Stored {
 }
 
 impl Blob {
+    /// Reads the hash table from the disk, or else downloads it with the image's first bytes.
     pub fn open(store: &Arc<Store>, origin: Origin, wait: Wait) -> io::Result<Arc<Self>> {
         let (hashes, head) = match (origin.stored_table(store), wait) {
             (Some(hashes), _) => (hashes, None),
@@ -55,20 +51,20 @@ impl Blob {
         };
         let blob = Arc::new(Self {
             store: store.clone(),
-            planner: Mutex::new(Planner::new(
-                hashes.len() / HASH_LEN,
+            schedule: Mutex::new(Schedule::new(
+                (hashes.len() / HASH_LEN) as u32,
                 origin.header.block_size,
             )),
-            flying: Mutex::default(),
+            pending: Mutex::default(),
             origin,
             hashes,
         });
         if let Some(head) = head {
             store.misses.fetch_add(1, Ordering::Relaxed);
-            blob.shrug_off(blob.save_table());
+            blob.warn_once(blob.save_table());
             for (index, bytes) in (0..).zip(head.chunks(blob.block_size() as usize)) {
                 if blob.matches(index, bytes) {
-                    blob.keep(index, Arc::new(bytes.to_vec()));
+                    blob.keep(index, &Arc::new(bytes.to_vec()), false);
                 }
             }
         }
@@ -81,9 +77,10 @@ impl Blob {
 
     /// The memory that stays taken while the blob is open.
     pub fn weight(&self) -> usize {
-        self.hashes.len() + self.block_count() as usize
+        self.hashes.len() + 3 * self.block_count() as usize
     }
 
+    /// Reads a block from the disk, and checks it.
     pub(super) fn stored(&self, index: u32) -> Stored {
         let (part, offset) = self.place(index);
         let extent = self.extent(index);
@@ -100,28 +97,43 @@ impl Blob {
         stored
     }
 
+    pub(super) fn is_stored(&self, index: u32) -> bool {
+        matches!(self.stored(index), Stored::Sound(_))
+    }
+
+    pub(super) fn in_memory(&self, index: u32) -> bool {
+        self.store.downloaded.contains(&(self.origin.id, index))
+    }
+
+    /// A cheap guess that reads no block, good enough to plan downloads.
+    pub(super) fn seems_absent(&self, index: u32) -> bool {
+        !self.in_memory(index) && !self.seems_stored(index)
+    }
+
     pub(super) fn seems_stored(&self, index: u32) -> bool {
         let (part, offset) = self.place(index);
         self.store.disk.seems_written(part, offset)
     }
 
+    /// Whether `bytes` have the block's signed hash.
     pub(super) fn matches(&self, index: u32, bytes: &[u8]) -> bool {
         let (hashes, _) = self.hashes.as_chunks::<HASH_LEN>();
         hashes.get(index as usize) == Some(&Digest::of(bytes).0)
     }
 
-    /// Takes in a block that has been checked.
-    pub(super) fn keep(&self, index: u32, bytes: Bytes) {
-        self.shrug_off(self.save(index, &bytes));
-        self.store.downloaded.insert((self.origin.id, index), bytes);
+    /// Stores a block whose hash has matched. A predicted one goes to the disk only, unless the
+    /// disk does not take it: many are read late or never.
+    pub(super) fn keep(&self, index: u32, bytes: &Bytes, is_predicted: bool) {
+        let saved = self.save(index, bytes, is_predicted);
+        if !(is_predicted && matches!(saved, Ok(Saved::Yes))) {
+            (self.store.downloaded).insert((self.origin.id, index), bytes.clone());
+        }
+        self.warn_once(saved);
     }
 
-    /// Readers go on from the network when the disk fails.
-    fn shrug_off(&self, saved: io::Result<()>) {
-        let failed_before = self
-            .store
-            .disk_failing
-            .swap(saved.is_err(), Ordering::Relaxed);
+    /// Logs the first of a series of failed writes. Readers go on from the network meanwhile.
+    fn warn_once(&self, saved: io::Result<Saved>) {
+        let failed_before = (self.store.disk_failing).swap(saved.is_err(), Ordering::Relaxed);
         if let (Err(error), false) = (saved, failed_before) {
             log::warn!(
                 "{}: {error}; reads go on without the cache",
@@ -130,16 +142,16 @@ impl Blob {
         }
     }
 
-    pub(super) fn save(&self, index: u32, bytes: &[u8]) -> io::Result<()> {
+    pub(super) fn save(&self, index: u32, bytes: &[u8], is_predicted: bool) -> io::Result<Saved> {
         if !self.store.disk.exists(self.origin.table_part()) {
             self.save_table()?;
         }
         let (part, offset) = self.place(index);
-        self.store.save(part, offset, bytes)
+        self.store.save(part, offset, bytes, is_predicted)
     }
 
-    pub(super) fn save_table(&self) -> io::Result<()> {
-        self.store.save(self.origin.table_part(), 0, &self.hashes)
+    pub(super) fn save_table(&self) -> io::Result<Saved> {
+        (self.store).save(self.origin.table_part(), 0, &self.hashes, false)
     }
 
     pub(super) fn block_size(&self) -> u32 {
@@ -157,6 +169,17 @@ impl Blob {
         start..(start + size).min(self.len())
     }
 
+    pub(super) fn block_len(&self, index: u32) -> u64 {
+        let extent = self.extent(index);
+        extent.end - extent.start
+    }
+
+    /// How many whole blocks fit into `bytes`, and at least one.
+    pub(super) fn blocks_in(&self, bytes: u64) -> u32 {
+        (bytes / u64::from(self.block_size())).clamp(1, u32::MAX.into()) as u32
+    }
+
+    /// The blocks that hold these bytes of the image.
     pub(super) fn blocks_of(&self, bytes: &Range<u64>) -> Range<u32> {
         let size = u64::from(self.block_size());
         let clamp = |index: u64| index.min(self.block_count().into()) as u32;
@@ -165,7 +188,7 @@ impl Blob {
 
     /// The file that holds a block, and the offset in it.
     pub(super) fn place(&self, index: u32) -> (Part, u64) {
-        let per_segment = (SEGMENT / self.block_size()).max(1);
+        let per_segment = (SEGMENT_SIZE / self.block_size()).max(1);
         let part = Part {
             id: self.origin.id,
             segment: Some(index / per_segment),

@@ -2,7 +2,7 @@
 //!
 //! Segments are sparse files of about 1 MiB, so that eviction can take part of a package.
 
-use std::fs::{self, File};
+use std::fs::{self, DirEntry, File};
 use std::io;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
@@ -25,13 +25,16 @@ pub struct Part {
     pub segment: Option<u32>,
 }
 
-pub struct Listed {
+/// What a listing of the cache says about one file.
+pub struct PartInfo {
     pub part: Part,
     pub len: u64,
     pub allocated: u64,
+    /// When it was last opened or written.
     pub used: SystemTime,
 }
 
+/// The cache directory.
 pub struct Disk {
     root: PathBuf,
     /// For reading only: a write must not land in a file that another process has removed.
@@ -64,7 +67,7 @@ impl Disk {
     fn reader(&self, part: Part) -> io::Result<Arc<File>> {
         self.open.get_or_insert_with(&part, || {
             let file = File::open(self.path(part))?;
-            // The time carries the order of eviction over a restart. Without it only that suffers.
+            // Eviction goes by this time after a restart. A failure only worsens its order.
             let _ = file.set_modified(SystemTime::now());
             Ok(Arc::new(file))
         })
@@ -75,7 +78,7 @@ impl Disk {
         self.open.remove(&part);
     }
 
-    /// The bytes in this place, not yet checked. Whatever keeps them from being read, they are absent.
+    /// The bytes in this place, not yet checked. `None` on any error: they are then downloaded.
     pub fn read(&self, part: Part, offset: u64, len: usize) -> Option<Vec<u8>> {
         let file = self.reader(part).ok()?;
         let mut bytes = Vec::with_capacity(len);
@@ -139,30 +142,53 @@ impl Disk {
         })
     }
 
-    pub fn packages(&self) -> Vec<Digest> {
-        let entries = fs::read_dir(&self.root).into_iter().flatten().flatten();
-        entries
-            .filter_map(|entry| entry.file_name().to_str()?.parse().ok())
-            .collect()
+    /// The packages that have a directory in the cache.
+    pub fn packages(&self) -> io::Result<Vec<Digest>> {
+        let entries = list(&self.root)?.into_iter();
+        let ids = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
+        Ok(ids.collect())
     }
 
-    pub fn parts(&self, id: Digest) -> impl Iterator<Item = Listed> {
-        let entries = fs::read_dir(self.directory(id))
-            .into_iter()
-            .flatten()
-            .flatten();
-        entries.filter_map(move |entry| {
+    /// The files of one package.
+    pub fn parts(&self, id: Digest) -> io::Result<Vec<PartInfo>> {
+        let info = |entry: DirEntry| {
             let segment = match entry.file_name().to_str()? {
                 HASHES => None,
                 number => Some(number.parse().ok()?),
             };
-            let metadata = entry.metadata().ok()?;
-            Some(Listed {
-                part: Part { id, segment },
-                len: metadata.len(),
-                allocated: metadata.blocks() * 512,
-                used: metadata.modified().ok()?,
-            })
-        })
+            let described = entry.metadata().and_then(|metadata| {
+                Ok(PartInfo {
+                    part: Part { id, segment },
+                    len: metadata.len(),
+                    allocated: metadata.blocks() * 512,
+                    used: metadata.modified()?,
+                })
+            });
+            match described {
+                // Another process has just evicted it.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+                described => Some(described.map_err(|error| cannot_read(&entry.path(), &error))),
+            }
+        };
+        list(&self.directory(id))?
+            .into_iter()
+            .filter_map(info)
+            .collect()
     }
+}
+
+/// A directory's entries. One that does not exist has none.
+fn list(directory: &Path) -> io::Result<Vec<DirEntry>> {
+    match fs::read_dir(directory).and_then(Iterator::collect) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        listed => listed.map_err(|error| cannot_read(directory, &error)),
+    }
+}
+
+/// The same error, naming the path.
+pub fn cannot_read(path: &Path, error: &io::Error) -> io::Error {
+    io::Error::new(
+        error.kind(),
+        format!("cannot read {}: {error}", path.display()),
+    )
 }

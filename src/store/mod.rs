@@ -3,53 +3,65 @@
 //! The store keeps no index. A block is there if the bytes in its place have the right hash, so no
 //! crash, torn write or second process can leave it in a state that needs repair.
 
-mod ahead;
 mod blob;
 mod disk;
-mod fetch;
+mod download;
+mod fixed_window;
+mod kept;
+mod lru;
 mod origin;
-mod planner;
+mod pending;
+mod predictor;
+mod queue;
 mod quota;
 mod read;
-mod whole;
+mod repair;
+mod schedule;
+mod sizing;
 
 use std::collections::HashSet;
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use serde::{Deserialize, Serialize};
 
 pub use blob::Blob;
 pub use origin::Origin;
 pub use quota::{Hold, Usage};
-pub use whole::{Checked, Report};
+pub use repair::{Checked, Report};
 
 use self::disk::Disk;
-use self::quota::Quota;
+use self::pending::InFlight;
+use self::quota::{Quota, Saved};
 use crate::memory::Cache;
+use crate::settings::Settings;
 use crate::trust::Digest;
 
-/// Carries blocks from a download to their readers, also while the disk takes none.
-const DOWNLOADED: u64 = 16 << 20;
+/// Memory for blocks between their download and their readers, also while the disk takes none.
+const DOWNLOADED_BUDGET: u64 = 16 << 20;
 
-/// Spares neighbouring reads a second hashing. It is small, since memory that is touched for the
-/// first time costs more than hashing again does.
-const CHECKED: u64 = 2 << 20;
+/// Memory for blocks just read from disk, so that a neighbouring read need not hash them again. It
+/// is small, since memory that is touched for the first time costs more than hashing does.
+const RECENTLY_READ_BUDGET: u64 = 2 << 20;
 
 type Bytes = Arc<Vec<u8>>;
 
+/// The blocks of all packages of one data directory.
 pub struct Store {
     disk: Arc<Disk>,
     quota: Arc<Quota>,
     downloaded: Cache<(Digest, u32), Bytes>,
-    checked: Cache<(Digest, u32), Bytes>,
-    /// Downloads that nobody has asked for yet.
-    speculating: AtomicUsize,
+    recently_read: Cache<(Digest, u32), Bytes>,
+    in_flight: InFlight,
+    /// Whether blocks that readers are likely to need are fetched while the link has room.
+    fetch_ahead: bool,
+    /// Whether the last write to the disk failed.
     disk_failing: AtomicBool,
     hits: AtomicU64,
     misses: AtomicU64,
+    ahead_fetched: AtomicU64,
+    ahead_used: AtomicU64,
 }
 
 /// Blocks that readers needed since the store was opened.
@@ -59,25 +71,32 @@ pub struct Stats {
     pub hits: u64,
     /// Waited for.
     pub misses: u64,
+    /// Bytes downloaded before any reader asked for them, and how many of those were read since.
+    pub bytes_fetched_ahead: u64,
+    pub bytes_fetched_ahead_used: u64,
 }
 
 impl Store {
     /// Touches nothing on disk until a block is stored.
-    pub fn new(data: &Path, cache_size: u64) -> Arc<Self> {
-        let disk = Arc::new(Disk::new(data.join("cache")));
+    pub fn new(settings: &Settings) -> Arc<Self> {
+        let disk = Arc::new(Disk::new(settings.data.join("cache")));
         Arc::new(Self {
-            quota: Arc::new(Quota::new(disk.clone(), cache_size)),
+            quota: Arc::new(Quota::new(disk.clone(), settings.cache_size)),
             disk,
-            downloaded: Cache::new(DOWNLOADED),
-            checked: Cache::new(CHECKED),
-            speculating: AtomicUsize::new(0),
+            downloaded: Cache::new(DOWNLOADED_BUDGET),
+            recently_read: Cache::new(RECENTLY_READ_BUDGET),
+            in_flight: InFlight::default(),
+            fetch_ahead: settings.fetch_ahead,
             disk_failing: AtomicBool::new(false),
             hits: AtomicU64::new(0),
             misses: AtomicU64::new(0),
+            ahead_fetched: AtomicU64::new(0),
+            ahead_used: AtomicU64::new(0),
         })
     }
 
     /// Names the packages that are never evicted and do not count against the quota.
+    /// Until this has been called, or another process has named them, nothing is evicted.
     pub fn set_kept(&self, ids: impl IntoIterator<Item = Digest>) {
         self.quota.set_kept(ids.into_iter().collect());
     }
@@ -97,12 +116,12 @@ impl Store {
         self.quota.collect(spare)
     }
 
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> io::Result<Usage> {
         self.quota.usage()
     }
 
     /// The packages of which anything is on disk.
-    pub fn cached_ids(&self) -> Vec<Digest> {
+    pub fn cached_ids(&self) -> io::Result<Vec<Digest>> {
         self.disk.packages()
     }
 
@@ -110,14 +129,22 @@ impl Store {
         Stats {
             hits: self.hits.load(Ordering::Relaxed),
             misses: self.misses.load(Ordering::Relaxed),
+            bytes_fetched_ahead: self.ahead_fetched.load(Ordering::Relaxed),
+            bytes_fetched_ahead_used: self.ahead_used.load(Ordering::Relaxed),
         }
     }
 
     /// Writes into a part, unless the quota has no room for it.
-    fn save(&self, part: disk::Part, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    fn save(
+        &self,
+        part: disk::Part,
+        offset: u64,
+        bytes: &[u8],
+        is_predicted: bool,
+    ) -> io::Result<Saved> {
         let write = || self.disk.write(part, offset, bytes);
         self.quota
-            .admit(part, offset + bytes.len() as u64, write)
+            .admit(part, offset + bytes.len() as u64, is_predicted, write)
             .map_err(|error| {
                 io::Error::new(
                     error.kind(),

@@ -1,4 +1,4 @@
-//! Where a package's bytes come from, and the hash table that vouches for them.
+//! Where a package's bytes come from, and the hash table that they are checked against.
 
 use std::io::{self, Read};
 use std::sync::Arc;
@@ -49,6 +49,7 @@ impl Origin {
         }
     }
 
+    /// The hash table from the disk, if it is there and matches the signed header.
     pub(super) fn stored_table(&self, store: &Store) -> Option<Vec<u8>> {
         let table = store
             .disk
@@ -77,7 +78,7 @@ impl Origin {
                     "the hash table does not match its signed hash",
                 ));
             }
-            // The head is a bonus: without it, its blocks are fetched like any others.
+            // If the head is cut short, its blocks are fetched later like any others.
             let head = read_exactly(&mut body, gap).and_then(|_| read_exactly(&mut body, head_len));
             Ok((table, head.unwrap_or_default()))
         });

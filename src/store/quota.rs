@@ -1,22 +1,18 @@
-//! Bounds the cache on disk by evicting what was used least recently, and spares what is installed.
+//! Bounds the cache on disk by evicting what was used least recently. Installed packages stay.
 
 use std::collections::{HashMap, HashSet};
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::MetadataExt;
-use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
-use hashlink::LinkedHashMap;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Disk, Part};
-use crate::atomic;
+use super::disk::{Disk, Part, PartInfo, cannot_read};
+use super::kept::KeptFile;
+use super::lru::LruList;
 use crate::trust::Digest;
-
-/// What filesystems allocate by.
-const PAGE: u64 = 4096;
 
 /// Bytes on disk.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -28,236 +24,230 @@ pub struct Usage {
     pub limit: u64,
 }
 
+/// Whether the quota let a write happen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Saved {
+    Yes,
+    NoRoom,
+}
+
 pub struct Quota {
     disk: Arc<Disk>,
     limit: u64,
     state: Mutex<State>,
 }
 
-#[derive(Default)]
 struct State {
     /// Made by listing the cache when it is first needed, so that opening a store costs nothing.
-    ledger: Option<Ledger>,
-    /// Mirrored in the file `kept`, through which processes that share the cache tell each other.
-    kept: HashSet<Digest>,
-    kept_stamp: Option<(u64, i64, i64)>,
+    lru: Option<LruList>,
+    /// The installed packages. `None` until they are known; nothing is deleted before that.
+    kept: Option<HashSet<Digest>>,
+    kept_file: KeptFile,
+    /// How many [`Hold`]s each package has.
     holds: HashMap<Digest, usize>,
     /// A shared lock on the cache while there are holds: no other process evicts meanwhile.
-    holding: Option<File>,
-}
-
-/// The parts that count, least recently used first, and what each is charged.
-#[derive(Default)]
-struct Ledger {
-    charges: LinkedHashMap<Part, u64>,
-    total: u64,
-}
-
-impl Ledger {
-    /// Holes are charged too, so that the bound holds on filesystems that have none.
-    fn charge(&mut self, part: Part, len: u64) {
-        let directory = if part.segment.is_none() { PAGE } else { 0 };
-        let before = self.charges.remove(&part).unwrap_or(0);
-        let charge = before.max(len.next_multiple_of(PAGE) + directory);
-        self.charges.insert(part, charge);
-        self.total += charge - before;
-    }
-
-    /// A segment is of no use without its hash table, so that goes last.
-    fn touch(&mut self, part: Part) {
-        self.charges.to_back(&part);
-        self.charges.to_back(&Part {
-            segment: None,
-            ..part
-        });
-    }
-
-    fn release(&mut self, part: Part) {
-        self.total -= self.charges.remove(&part).unwrap_or(0);
-    }
+    holds_lock: Option<File>,
 }
 
 impl State {
-    fn spares(&self, id: Digest) -> bool {
-        self.kept.contains(&id) || self.holds.contains_key(&id)
+    /// Whether the package is never evicted, and does not count against the quota.
+    fn is_exempt(&self, id: Digest) -> bool {
+        self.kept.as_ref().is_some_and(|kept| kept.contains(&id)) || self.holds.contains_key(&id)
     }
 }
 
 impl Quota {
     pub fn new(disk: Arc<Disk>, limit: u64) -> Self {
+        let state = State {
+            lru: None,
+            kept: None,
+            kept_file: KeptFile::new(disk.root()),
+            holds: HashMap::new(),
+            holds_lock: None,
+        };
         Self {
             disk,
             limit,
-            state: Mutex::default(),
+            state: Mutex::new(state),
         }
     }
 
+    /// Notes a read. It is skipped while an eviction holds the lock, so that no reader waits.
     pub fn touch(&self, part: Part) {
-        // A reader does not wait for an eviction just to say that it was here.
-        if let Some(State {
-            ledger: Some(ledger),
-            ..
-        }) = self.state.try_lock().as_deref_mut()
-        {
-            ledger.touch(part);
+        if let Some(State { lru: Some(lru), .. }) = self.state.try_lock().as_deref_mut() {
+            lru.touch(part);
         }
     }
 
-    /// Makes room for a part to grow to `len`, and calls `write` if there is.
+    /// Whether `bytes` more of a package can be stored without evicting anything that is in use.
+    pub fn has_room_for(&self, id: Digest, bytes: u64) -> bool {
+        let mut state = self.state.lock();
+        state.is_exempt(id) || {
+            let lru = self.lru(&mut state);
+            lru.idle_files_hold((lru.total() + bytes).saturating_sub(self.limit))
+        }
+    }
+
+    /// Makes room for a part to grow to `len`, and calls `write` if there is room.
     pub fn admit(
         &self,
         part: Part,
         len: u64,
+        is_predicted: bool,
         write: impl FnOnce() -> io::Result<()>,
-    ) -> io::Result<()> {
+    ) -> io::Result<Saved> {
         let mut state = self.state.lock();
-        self.reload_kept(&mut state);
-        if state.spares(part.id) {
+        // Only a deletion depends on the list, and that reports the error.
+        _ = self.reload_kept(&mut state);
+        if state.is_exempt(part.id) {
             drop(state);
-            return write();
+            return write().map(|()| Saved::Yes);
         }
-        let ledger = self.ledger(&mut state);
-        ledger.charge(part, len);
-        ledger.touch(part);
+        let lru = self.lru(&mut state);
+        let is_new = !lru.contains(part);
+        lru.charge(part, len, SystemTime::now());
+        if !is_predicted {
+            lru.touch(part);
+        }
         self.evict(&mut state);
-        let ledger = self.ledger(&mut state);
-        if ledger.total > self.limit || !ledger.charges.contains_key(&part) {
-            return Ok(());
+        let lru = self.lru(&mut state);
+        if lru.total() > self.limit || !lru.contains(part) {
+            return Ok(Saved::NoRoom);
+        }
+        if is_predicted && is_new {
+            lru.mark_unread(part);
         }
         // Still under the lock, or an eviction could pass and the write make a file that none counts.
-        write()
+        write().map(|()| Saved::Yes)
     }
 
+    /// Evicts until the cache is within the limit.
     pub fn trim(&self) {
         let mut state = self.state.lock();
-        self.reload_kept(&mut state);
+        _ = self.reload_kept(&mut state);
         self.evict(&mut state);
     }
 
     fn evict(&self, state: &mut State) {
-        if self.ledger(state).total <= self.limit {
+        if self.lru(state).total() <= self.limit {
             return;
         }
-        let Ok(_lock) = self.exclude_installs(state) else {
-            return;
+        let _lock = match self.lock_for_deleting(state) {
+            Ok(lock) => lock,
+            Err(error) => return log::debug!("nothing is evicted: {error}"),
         };
-        self.reload_kept(state);
-        while self.ledger(state).total > self.limit {
-            let Some((&oldest, _)) = self.ledger(state).charges.front() else {
+        while self.lru(state).total() > self.limit {
+            let Some(part) = self.lru(state).next_to_evict() else {
                 return;
             };
-            self.ledger(state).release(oldest);
-            if !state.spares(oldest.id)
-                && let Err(error) = self.disk.remove(oldest)
+            self.lru(state).remove(part);
+            if !state.is_exempt(part.id)
+                && let Err(error) = self.disk.remove(part)
             {
                 log::warn!("cannot evict from {}: {error}", self.disk.root().display());
             }
         }
     }
 
-    /// Fails while another process installs: what it has downloaded is not yet named as kept.
-    fn exclude_installs(&self, state: &State) -> io::Result<Option<File>> {
-        match File::open(self.disk.root()) {
-            Ok(root) if state.holding.is_none() => match root.try_lock() {
-                Err(fs::TryLockError::WouldBlock) => Err(io::Error::other(
+    /// Fails unless it is certain which packages must stay. It is not while another process
+    /// installs, since what that has downloaded is not yet listed as kept.
+    fn lock_for_deleting(&self, state: &mut State) -> io::Result<Option<File>> {
+        let root = self.disk.root();
+        let mut lock = None;
+        if state.holds_lock.is_none() {
+            let directory = File::open(root).map_err(|error| cannot_read(root, &error))?;
+            if let Err(fs::TryLockError::WouldBlock) = directory.try_lock() {
+                return Err(io::Error::other(
                     "another command is installing or evicting; try again when it has ended",
-                )),
-                _ => Ok(Some(root)),
-            },
-            _ => Ok(None),
+                ));
+            }
+            lock = Some(directory);
+        }
+        self.reload_kept(state)?;
+        match state.kept {
+            Some(_) => Ok(lock),
+            None => Err(io::Error::other(
+                "it is not known which packages are installed",
+            )),
         }
     }
 
-    fn ledger<'a>(&self, state: &'a mut State) -> &'a mut Ledger {
-        let State {
-            ledger,
-            kept,
-            holds,
-            ..
-        } = state;
-        ledger.get_or_insert_with(|| {
-            let counted = self
+    fn lru<'a>(&self, state: &'a mut State) -> &'a mut LruList {
+        let lru = state.lru.take().unwrap_or_else(|| {
+            let ids = self
                 .disk
                 .packages()
-                .into_iter()
-                .filter(|id| !kept.contains(id) && !holds.contains_key(id));
-            let mut parts: Vec<_> = counted.flat_map(|id| self.disk.parts(id)).collect();
-            parts.sort_by_key(|listed| listed.used);
-            let mut ledger = Ledger::default();
-            for listed in parts {
-                ledger.charge(listed.part, listed.len);
-                ledger.touch(listed.part);
+                .inspect_err(|error| log::warn!("{error}"));
+            let counted = ids.into_iter().flatten().filter(|&id| !state.is_exempt(id));
+            let mut parts: Vec<_> = counted.flat_map(|id| self.parts_to_count(id)).collect();
+            parts.sort_by_key(|info| info.used);
+            let mut lru = LruList::default();
+            for info in parts {
+                lru.charge(info.part, info.len, info.used);
             }
-            ledger
-        })
+            lru
+        });
+        state.lru.insert(lru)
     }
 
-    /// Moves a package in or out of the ledger after it ceased or began to be spared.
+    /// Files that cannot be listed are not counted, and so are never evicted.
+    fn parts_to_count(&self, id: Digest) -> Vec<PartInfo> {
+        let parts = self
+            .disk
+            .parts(id)
+            .inspect_err(|error| log::warn!("{error}"));
+        parts.unwrap_or_default()
+    }
+
+    /// Starts or stops counting a package, after it has ceased or begun to be exempt.
     fn recount(&self, state: &mut State, id: Digest) {
-        let spared = state.spares(id);
-        let Some(ledger) = &mut state.ledger else {
+        let is_exempt = state.is_exempt(id);
+        let Some(lru) = &mut state.lru else {
             return;
         };
-        for listed in self.disk.parts(id) {
-            if spared {
-                ledger.release(listed.part);
+        for info in self.parts_to_count(id) {
+            if is_exempt {
+                lru.remove(info.part);
             } else {
-                ledger.charge(listed.part, listed.len);
+                lru.charge(info.part, info.len, SystemTime::now());
             }
         }
     }
 
-    fn kept_file(&self) -> PathBuf {
-        self.disk.root().join("kept")
-    }
-
-    fn reload_kept(&self, state: &mut State) {
-        let Ok(file) = fs::metadata(self.kept_file()) else {
-            return;
-        };
-        let stamp = Some((file.ino(), file.mtime(), file.mtime_nsec()));
-        if stamp != state.kept_stamp
-            && let Ok(text) = fs::read_to_string(self.kept_file())
-        {
-            state.kept_stamp = stamp;
-            self.replace_kept(
-                state,
-                text.lines().filter_map(|line| line.parse().ok()).collect(),
-            );
+    fn reload_kept(&self, state: &mut State) -> io::Result<()> {
+        if let Some(kept) = state.kept_file.read_if_changed()? {
+            self.replace_kept(state, kept);
         }
+        Ok(())
     }
 
     fn replace_kept(&self, state: &mut State, kept: HashSet<Digest>) {
-        let changed: Vec<_> = state.kept.symmetric_difference(&kept).copied().collect();
-        state.kept = kept;
+        let before = state.kept.take().unwrap_or_default();
+        let changed: Vec<_> = before.symmetric_difference(&kept).copied().collect();
+        state.kept = Some(kept);
         changed.into_iter().for_each(|id| self.recount(state, id));
     }
 
     pub fn set_kept(&self, kept: HashSet<Digest>) {
         let mut state = self.state.lock();
-        self.reload_kept(&mut state);
-        if state.kept == kept {
-            return;
+        let is_readable = self.reload_kept(&mut state).is_ok();
+        let is_same = (state.kept.as_ref()).map_or(kept.is_empty(), |known| *known == kept);
+        if !(is_readable && is_same) {
+            state.kept_file.write(&kept);
         }
-        let text: String = kept.iter().map(|id| format!("{id}\n")).collect();
         self.replace_kept(&mut state, kept);
-        let written = fs::create_dir_all(self.disk.root())
-            .and_then(|()| atomic::write(&self.kept_file(), text.as_bytes()));
-        if let Err(error) = written {
-            log::debug!("cannot write {}: {error}", self.kept_file().display());
-        }
-        if state.ledger.is_some() {
+        if state.lru.is_some() {
             self.evict(&mut state);
         }
     }
 
     pub fn hold(self: &Arc<Self>, id: Digest) -> Hold {
         let mut state = self.state.lock();
-        if state.holding.is_none() {
+        if state.holds_lock.is_none() {
             // If the cache cannot be made or opened, the download that follows says why.
             let root =
                 fs::create_dir_all(self.disk.root()).and_then(|()| File::open(self.disk.root()));
-            state.holding = root.ok().filter(|root| root.lock_shared().is_ok());
+            state.holds_lock = root.ok().filter(|root| root.lock_shared().is_ok());
         }
         *state.holds.entry(id).or_default() += 1;
         self.recount(&mut state, id);
@@ -267,55 +257,45 @@ impl Quota {
         }
     }
 
+    /// Deletes every package that is neither exempt nor in `spare`. Returns the bytes freed.
     pub fn collect(&self, spare: &HashSet<Digest>) -> io::Result<u64> {
         let mut freed = 0;
-        for id in self
-            .disk
-            .packages()
-            .into_iter()
-            .filter(|id| !spare.contains(id))
-        {
+        let ids = self.disk.packages()?.into_iter();
+        for id in ids.filter(|id| !spare.contains(id)) {
             let mut state = self.state.lock();
-            let _lock = self.exclude_installs(&state)?;
-            self.reload_kept(&mut state);
-            if state.spares(id) {
+            let _lock = self.lock_for_deleting(&mut state)?;
+            if state.is_exempt(id) {
                 continue;
             }
-            for listed in self.disk.parts(id) {
-                self.disk.remove(listed.part)?;
-                freed += listed.allocated;
-                if let Some(ledger) = &mut state.ledger {
-                    ledger.release(listed.part);
+            for info in self.disk.parts(id)? {
+                self.disk.remove(info.part)?;
+                freed += info.allocated;
+                if let Some(lru) = &mut state.lru {
+                    lru.remove(info.part);
                 }
             }
         }
         Ok(freed)
     }
 
-    pub fn usage(&self) -> Usage {
-        self.reload_kept(&mut self.state.lock());
+    pub fn usage(&self) -> io::Result<Usage> {
+        self.reload_kept(&mut self.state.lock())?;
         let mut usage = Usage {
             limit: self.limit,
             ..Usage::default()
         };
-        for id in self.disk.packages() {
-            let spared = self.state.lock().spares(id);
-            let sum = if spared {
-                &mut usage.kept
-            } else {
-                &mut usage.cached
-            };
-            *sum += self
-                .disk
-                .parts(id)
-                .map(|listed| listed.allocated)
-                .sum::<u64>();
+        for id in self.disk.packages()? {
+            let bytes: u64 = self.disk.parts(id)?.iter().map(|info| info.allocated).sum();
+            match self.state.lock().is_exempt(id) {
+                true => usage.kept += bytes,
+                false => usage.cached += bytes,
+            }
         }
-        usage
+        Ok(usage)
     }
 }
 
-/// Spares a package from eviction while it lives.
+/// Keeps a package from being evicted for as long as it lives.
 #[must_use]
 pub struct Hold {
     quota: Arc<Quota>,
@@ -329,9 +309,9 @@ impl Drop for Hold {
             state.holds.insert(self.id, count - 1);
         }
         if state.holds.is_empty() {
-            state.holding = None;
+            state.holds_lock = None;
         }
-        if !state.spares(self.id) {
+        if !state.is_exempt(self.id) {
             self.quota.recount(&mut state, self.id);
             self.quota.evict(&mut state);
         }

@@ -1,15 +1,16 @@
-//! A reader's way to a block: memory, then the disk, then a download.
+//! Reading bytes of an image: from memory, else from the disk, else from a download.
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::blob::{Outcome, Stored};
+use super::blob::Stored;
+use super::pending::Outcome;
 use super::{Blob, Bytes};
 use crate::wait::Wait;
 
 impl Blob {
-    /// Fills `buffer`. With [`Wait::No`], a block that is not at hand is a `WouldBlock` error.
+    /// Fills `buffer`. With [`Wait::No`], a block that needs a download is a `WouldBlock` error.
     pub fn read_at(
         self: &Arc<Self>,
         offset: u64,
@@ -22,35 +23,34 @@ impl Blob {
         let end = end.ok_or_else(|| io::Error::other("the image refers past its end"))?;
         let blocks = self.blocks_of(&(offset..end));
         for index in blocks.clone() {
-            let block = self.block(index..blocks.end, wait)?;
+            let block = self.first_block_of(index..blocks.end, wait)?;
+            self.note_read(index);
             let skipped = offset.saturating_sub(self.extent(index).start) as usize;
             io::Write::write(&mut buffer, block.get(skipped..).unwrap_or_default())?;
         }
         Ok(())
     }
 
-    /// The first of the blocks that a reader `needs`.
-    fn block(self: &Arc<Self>, needs: Range<u32>, wait: Wait) -> io::Result<Bytes> {
-        let index = needs.start;
+    /// The first of the blocks that a reader `needs`. If it must be downloaded, the others are too.
+    fn first_block_of(self: &Arc<Self>, needs: Range<u32>, wait: Wait) -> io::Result<Bytes> {
+        let (store, index) = (&self.store, needs.start);
         let key = (self.origin.id, index);
-        let bytes = loop {
-            if let Some(bytes) = self
-                .store
-                .checked
-                .get(&key)
-                .or_else(|| self.store.downloaded.get(&key))
+        loop {
+            if let Some(bytes) =
+                (store.recently_read.get(&key)).or_else(|| store.downloaded.get(&key))
             {
-                break bytes;
+                return Ok(bytes);
             }
             match (self.stored(index), wait) {
                 (Stored::Sound(bytes), _) => {
                     let bytes = Arc::new(bytes);
-                    self.store.checked.insert(key, bytes.clone());
-                    self.store.quota.touch(self.place(index).0);
-                    break bytes;
+                    store.recently_read.insert(key, bytes.clone());
+                    store.quota.touch(self.place(index).0);
+                    return Ok(bytes);
                 }
                 (_, Wait::No) => return Err(io::ErrorKind::WouldBlock.into()),
-                (Stored::Damaged, _) if !self.flying.lock().contains_key(&index) => {
+                // A block that is being written looks damaged too.
+                (Stored::Damaged, _) if self.pending(index).is_none() && !self.is_stored(index) => {
                     log::warn!(
                         "{}: block {index} is damaged in the cache; fetching it again",
                         self.origin.name
@@ -58,16 +58,14 @@ impl Blob {
                 }
                 _ => {}
             }
-            let Some(slot) = self.demand(needs.clone()) else {
-                continue;
-            };
-            match slot.wait() {
-                Outcome::Arrived(bytes) => break bytes.clone(),
-                Outcome::Failed(why) => return Err(io::Error::other(why.clone())),
-                Outcome::Abandoned => {}
+            match self
+                .request(needs.clone())
+                .map(|pending| self.wait_for(&pending))
+            {
+                Some(Outcome::Arrived(bytes)) => return Ok(bytes),
+                Some(Outcome::Failed(why)) => return Err(io::Error::other(why)),
+                Some(Outcome::Abandoned) | None => {}
             }
-        };
-        self.note_read(index);
-        Ok(bytes)
+        }
     }
 }

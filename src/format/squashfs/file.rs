@@ -90,6 +90,20 @@ impl Image {
         Ok(extents)
     }
 
+    /// The bytes of the image that hold a file's whole blocks, or its fragment if it has none.
+    pub fn data_extent(&self, file: &Inode) -> Result<Range<u64>> {
+        let block_size = u64::from(self.superblock.block_size);
+        // The last two blocks, since the very last may be a tail in a fragment elsewhere.
+        let last = self.pieces(file, file.size().saturating_sub(block_size + 1), u64::MAX)?;
+        Ok(
+            match (&file.body, last.iter().rfind(|piece| !piece.is_tail)) {
+                (Body::File(contents), Some(piece)) => contents.first_block..piece.extent().end,
+                _ => last.first().map_or(0..0, Piece::extent),
+            },
+        )
+    }
+
+    /// The parts of blocks that this range of a file covers, in order.
     pub fn pieces(&self, file: &Inode, offset: u64, len: u64) -> Result<Vec<Piece>> {
         let mut pieces = Vec::new();
         self.each_piece(file, offset, len, |piece| pieces.push(piece))?;

@@ -1,8 +1,8 @@
-//! Decides what to download before it is asked for.
+//! The modest read-ahead that remains when fetching ahead is off, or cannot be used.
 //!
-//! A request's round trip costs as much as a few hundred kilobytes, so a miss also fetches what
-//! follows it, and a reader that goes straight on finds ever more already on its way. Guesses are
-//! paid from a credit that only their use refills, so they stop where they do not help.
+//! A round trip costs as much as a few hundred kilobytes, so a miss also fetches the 256 KiB after
+//! it, and a sequential reader gets a window of up to 4 MiB. These guesses are paid from a credit
+//! that only their use refills, so they stop where they do not help.
 
 use std::ops::Range;
 
@@ -11,7 +11,7 @@ const MAX_WINDOW: u32 = 4 << 20;
 const FULL_CREDIT: i64 = 6 << 20;
 
 /// A guess that is read pays for itself and two more.
-const REWARD: i64 = 3;
+const CREDIT_PER_HIT: i64 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Mark {
@@ -21,14 +21,15 @@ enum Mark {
     Read,
 }
 
-pub struct Planner {
+/// One package's credit, and what has happened to each of its blocks.
+pub struct FixedWindow {
     marks: Vec<Mark>,
     block_size: u32,
     /// Bytes that may yet be fetched on a guess.
     credit: i64,
 }
 
-impl Planner {
+impl FixedWindow {
     pub fn new(blocks: usize, block_size: u32) -> Self {
         Self {
             marks: vec![Mark::Untouched; blocks],
@@ -44,39 +45,41 @@ impl Planner {
             .map(|old| std::mem::replace(old, mark))
     }
 
-    fn earn(&mut self, bytes: i64) {
+    fn add_credit(&mut self, bytes: i64) {
         self.credit = (self.credit + bytes).min(FULL_CREDIT);
     }
 
-    pub fn guess(&mut self, blocks: Range<u32>) {
+    /// Notes that these blocks have been requested with no reader waiting for them.
+    pub fn on_guessed(&mut self, blocks: Range<u32>) {
         for index in blocks {
             self.mark(index, Mark::Guessed);
-            self.earn(-i64::from(self.block_size));
+            self.add_credit(-i64::from(self.block_size));
         }
     }
 
-    /// How many blocks to have on their way after `index`, if a reader came straight up to it.
-    fn streak(&self, index: u32) -> Option<u32> {
+    /// How many blocks to have on their way after `index`, if the blocks before it were read.
+    fn sequential_blocks(&self, index: u32) -> Option<u32> {
         let before = self.marks.iter().take(index as usize).rev();
         let limit = (MAX_WINDOW / self.block_size) as usize;
-        let streak = before
+        let sequential_blocks = before
             .take(limit)
             .take_while(|&&mark| mark == Mark::Read)
             .count() as u32;
-        (streak > 0 && streak >= MIN_WINDOW / self.block_size).then_some(streak)
+        (sequential_blocks > 0 && sequential_blocks >= MIN_WINDOW / self.block_size)
+            .then_some(sequential_blocks)
     }
 
     /// How many blocks to add to a request for the block `index`, which a reader waits for.
     pub fn on_miss(&mut self, index: u32) -> u32 {
         self.mark(index, Mark::Missed);
-        // A trickle, so that guessing is tried again now and then.
-        self.earn(i64::from(self.block_size) / 4);
+        // A little credit for each miss, so that guessing is tried again now and then.
+        self.add_credit(i64::from(self.block_size) / 4);
         let guess = if self.credit > 0 {
             MIN_WINDOW / self.block_size
         } else {
             0
         };
-        self.streak(index).unwrap_or(guess)
+        self.sequential_blocks(index).unwrap_or(guess)
     }
 
     /// The blocks to fetch now that `index` has been read, and whether that was a hit.
@@ -86,8 +89,8 @@ impl Planner {
         if earlier != Some(Mark::Guessed) {
             return (None, hit);
         }
-        self.earn(REWARD * i64::from(self.block_size));
-        let next = self.streak(index).and_then(|window| {
+        self.add_credit(CREDIT_PER_HIT * i64::from(self.block_size));
+        let next = self.sequential_blocks(index).and_then(|window| {
             let coming = self.marks.iter().skip(index as usize + 1);
             let covered = coming
                 .take(window as usize)
@@ -108,21 +111,21 @@ mod tests {
 
     /// Replays reads, and counts the requests and the blocks that they fetch.
     fn replay(reads: impl Iterator<Item = u32>) -> (u32, usize) {
-        let (mut planner, mut requests) = (Planner::new(100_000, BLOCK), 0);
+        let (mut window, mut requests) = (FixedWindow::new(100_000, BLOCK), 0);
         for index in reads {
-            if planner.marks[index as usize] == Mark::Untouched {
-                let extra = planner.on_miss(index);
-                planner.guess(index + 1..index + 1 + extra);
+            if window.marks[index as usize] == Mark::Untouched {
+                let extra = window.on_miss(index);
+                window.on_guessed(index + 1..index + 1 + extra);
                 requests += 1;
             }
-            if let (Some(next), _) = planner.on_read(index) {
-                planner.guess(next);
+            if let (Some(next), _) = window.on_read(index) {
+                window.on_guessed(next);
                 requests += 1;
             }
         }
         (
             requests,
-            planner
+            window
                 .marks
                 .iter()
                 .filter(|&&mark| mark != Mark::Untouched)

@@ -1,0 +1,141 @@
+//! Checks a whole package on disk, and downloads the blocks that are damaged or absent.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Blob;
+use super::blob::Stored;
+use super::disk::Part;
+use super::download::Purpose;
+use super::pending::Outcome;
+use super::sizing::{MAX_REQUEST, Sizing};
+use crate::wait::Wait;
+
+const MIN_PARALLEL_REQUESTS: usize = 4;
+
+/// Is told how many more bytes of the image are done. `Break` cancels.
+pub type Report<'a> = &'a mut dyn FnMut(u64) -> ControlFlow<()>;
+
+/// How many blocks a check found in which state.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Checked {
+    pub sound: u64,
+    pub absent: u64,
+    pub damaged: u64,
+}
+
+impl Blob {
+    /// How much is not on disk: an estimate that reads no block.
+    pub fn missing_bytes(&self) -> u64 {
+        let absent = (0..self.block_count()).filter(|&index| !self.seems_stored(index));
+        absent.map(|index| self.block_len(index)).sum()
+    }
+
+    /// Checks every block on disk and fetches the damaged ones again; with `complete`, the absent too.
+    ///
+    /// When it returns, all of that is durable. What arrived before a failure stays for the next try.
+    pub fn repair(self: &Arc<Self>, complete: bool, report: Report<'_>) -> io::Result<Checked> {
+        let mut advance = |index| match report(self.block_len(index)) {
+            ControlFlow::Continue(()) => Ok(()),
+            ControlFlow::Break(()) => Err(io::Error::new(io::ErrorKind::Interrupted, "cancelled")),
+        };
+        let (mut checked, mut wanted) = (Checked::default(), Vec::new());
+        if self.origin.stored_table(&self.store).is_none() {
+            self.save_table()?;
+        }
+        for index in 0..self.block_count() {
+            if let (part, 0) = self.place(index) {
+                self.store.disk.close(part);
+            }
+            let (count, is_wanted) = match self.stored(index) {
+                Stored::Sound(_) => (&mut checked.sound, false),
+                Stored::Absent => (&mut checked.absent, complete),
+                Stored::Damaged => (&mut checked.damaged, true),
+            };
+            *count += 1;
+            if is_wanted {
+                wanted.push(index);
+            } else {
+                advance(index)?;
+            }
+        }
+        self.download_in_order(&wanted, |index| {
+            self.ensure_stored(index)?;
+            advance(index)
+        })?;
+        if complete {
+            self.sync()?;
+        }
+        Ok(checked)
+    }
+
+    /// Makes sure that a block is on disk, and gives the disk's error if it cannot be.
+    fn ensure_stored(self: &Arc<Self>, index: u32) -> io::Result<()> {
+        if !self.is_stored(index) {
+            let mut bytes = vec![0; self.block_len(index) as usize];
+            self.read_at(self.extent(index).start, &mut bytes, Wait::Yes)?;
+            self.save(index, &bytes, false)?;
+        }
+        // A finished segment is written out while the others still arrive.
+        let (part, _) = self.place(index);
+        if self.place(index + 1).0 != part {
+            self.store.disk.start_sync(part);
+        }
+        Ok(())
+    }
+
+    /// Makes all of the package's files durable.
+    fn sync(&self) -> io::Result<()> {
+        let id = self.origin.id;
+        let mut segments: Vec<_> = (0..self.block_count())
+            .map(|index| self.place(index).0)
+            .collect();
+        segments.dedup();
+        segments
+            .into_iter()
+            .chain([Part { id, segment: None }])
+            .try_for_each(|part| self.store.disk.sync(part))?;
+        self.store.disk.sync_names(id)
+    }
+
+    /// Downloads these blocks, several requests at a time, and calls `arrived` for each in order.
+    fn download_in_order(
+        self: &Arc<Self>,
+        wanted: &[u32],
+        mut arrived: impl FnMut(u32) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let lacks = |index| !self.in_memory(index) && !self.is_stored(index);
+        let runs = wanted.chunk_by(|a, b| a + 1 == *b);
+        let requests = runs.flat_map(|run| run.chunks(self.blocks_in(MAX_REQUEST) as usize));
+        let mut requests = requests.map(|request| {
+            let blocks = request[0]..request[0] + request.len() as u32;
+            let downloads = self.claim_all(blocks.clone(), Purpose::Repair, lacks);
+            let pending: Vec<_> = blocks.map(|index| (index, self.pending(index))).collect();
+            downloads.into_iter().for_each(|download| download.start());
+            pending
+        });
+        let mut under_way = VecDeque::new();
+        loop {
+            let window = Sizing::for_bulk(self.origin.remote.link()).window;
+            let parallel = (window.div_ceil(MAX_REQUEST) as usize).max(MIN_PARALLEL_REQUESTS);
+            under_way.extend(
+                requests
+                    .by_ref()
+                    .take(parallel.saturating_sub(under_way.len())),
+            );
+            let Some(request) = under_way.pop_front() else {
+                return Ok(());
+            };
+            for (index, pending) in request {
+                if let Some(Outcome::Failed(why)) = pending.map(|pending| self.wait_for(&pending)) {
+                    return Err(io::Error::other(why));
+                }
+                arrived(index)?;
+            }
+        }
+    }
+}
