@@ -8,6 +8,7 @@ mod crash_safety;
 mod daemon;
 mod dependencies;
 mod disk;
+mod failures;
 mod generations;
 mod go_daemon;
 mod handover;

@@ -9,6 +9,7 @@ mod cli;
 mod config;
 mod daemon;
 mod database;
+mod error;
 mod format;
 mod fuse;
 #[cfg(fuzzing)]

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-const STACK_SIZE: usize = 1 << 20;
+const STACK_SIZE: usize = 2 << 20;
 
 /// A thread that has had no job for this long ends.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
@@ -20,7 +20,7 @@ type Job = Box<dyn FnOnce() + Send>;
 
 #[derive(Debug, thiserror::Error)]
 pub enum PoolError {
-    #[error("{0} jobs are waiting already")]
+    #[error("{0} jobs are running or waiting already")]
     QueueFull(usize),
     #[error("cannot start a thread: {0}")]
     NoThread(#[from] std::io::Error),
@@ -49,6 +49,7 @@ impl State {
 }
 
 impl Pool {
+    /// `max_queued` jobs can wait while all `max_threads` are busy.
     pub fn new(thread_name: &'static str, max_threads: usize, max_queued: usize) -> Arc<Self> {
         Arc::new(Self {
             thread_name,
@@ -63,8 +64,8 @@ impl Pool {
     /// Queues the job. On an error it is dropped without having run.
     pub fn run(self: &Arc<Self>, job: impl FnOnce() + Send + 'static) -> Result<(), PoolError> {
         let mut state = self.state.lock();
-        if state.queue.len() >= self.max_queued {
-            return Err(PoolError::QueueFull(self.max_queued));
+        if state.unfinished() >= self.max_threads + self.max_queued {
+            return Err(PoolError::QueueFull(state.unfinished()));
         }
         if state.unfinished() >= state.threads && state.threads < self.max_threads {
             let pool = Arc::clone(self);

@@ -1,4 +1,4 @@
-//! Text that crosses the border to people: what we show them, and files that they saved.
+//! Escapes text for terminals, and decodes the text files that people save.
 
 use std::fmt::{self, Write};
 

@@ -31,8 +31,9 @@ pub use import::Changes;
 pub use installed::InstalledSet;
 pub use resolve::Resolved;
 pub use search::Match;
-pub use update::{LATEST_COPY, MAX_LATEST_COPY, UpdateError, read_token};
+pub use update::{LATEST_COPY, MAX_LATEST_COPY, read_token};
 
+use crate::error::{ErrorKind, Failure};
 use crate::name::Platform;
 use crate::trust::{Keyring, PublicKey};
 use file::CatalogFile;
@@ -57,6 +58,17 @@ pub enum CatalogError {
     Input(String),
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
+}
+
+impl From<CatalogError> for Failure {
+    fn from(error: CatalogError) -> Self {
+        match error {
+            CatalogError::Damaged(_) | CatalogError::Input(_) => {
+                Self::new(ErrorKind::Damaged, error)
+            }
+            _ => Self::other(error),
+        }
+    }
 }
 
 impl CatalogError {

@@ -5,6 +5,7 @@ use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
 use tempfile::TempDir;
 
+use super::update::UpdateError;
 use super::*;
 use crate::format::apdb::{self, Pin, Record, Writer};
 use crate::format::token::{self, Token};

@@ -9,12 +9,14 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::Context;
 use crate::daemon::Client;
+use crate::error::Failure;
 use crate::install;
 use crate::service::{Progress, Request, Response, Service};
 
 const TICK: Duration = Duration::from_millis(100);
 
 impl Context {
+    /// Gets the answer from the daemon if one runs, and else from a service in this process.
     pub fn ask(&self, request: Request) -> Result<Response> {
         if let Some(channel) = &self.options.channel
             && let Some(daemon) = Client::connect(&self.options.data()?)
@@ -36,17 +38,18 @@ impl Context {
         })
     }
 
-    /// What to add to the message when a search of the chosen database has found nothing.
-    pub fn elsewhere(&self) -> String {
+    /// For a search that has found nothing: adds a hint if there are other databases to look in.
+    pub fn with_other_databases_hint(&self, mut failure: Failure) -> Failure {
         let Ok(Response::Status(status)) = self.send(Request::Status) else {
-            return String::new();
+            return failure;
         };
         let mut others: Vec<_> = status.databases.into_iter().map(|it| it.name).collect();
         match &self.options.db {
             Some(chosen) => others.retain(|name| name != chosen),
             None => others = others.into_iter().skip(1).collect(),
         }
-        install::other_databases_hint(&others)
+        failure.hints.extend(install::other_databases_hint(&others));
+        failure
     }
 
     /// Shows `work`'s progress on a terminal, and clears it afterwards.
@@ -55,7 +58,7 @@ impl Context {
         work: impl FnOnce(&mut dyn FnMut(Progress) -> ControlFlow<()>) -> T,
     ) -> T {
         let shown = std::io::stderr().is_terminal() && !self.out.quiet;
-        let mut display = Display::default();
+        let mut display = ProgressDisplay::default();
         work(&mut |progress| {
             if shown {
                 display.show(progress);
@@ -90,12 +93,12 @@ pub fn unexpected() -> anyhow::Error {
 }
 
 #[derive(Default)]
-struct Display {
+struct ProgressDisplay {
     /// With its subject, and whether it counts bytes.
     current: Option<(ProgressBar, String, bool)>,
 }
 
-impl Display {
+impl ProgressDisplay {
     fn show(&mut self, progress: Progress) {
         let (what, bytes) = match progress {
             Progress::Busy { what } => (what, None),
@@ -119,12 +122,13 @@ impl Display {
     }
 }
 
-impl Drop for Display {
+impl Drop for ProgressDisplay {
     fn drop(&mut self) {
         self.clear();
     }
 }
 
+/// A spinner, or with `bytes` done and in all, a progress bar.
 pub fn bar(what: &str, bytes: Option<(u64, u64)>) -> ProgressBar {
     let plain = std::env::var_os("NO_COLOR").is_some_and(|value| !value.is_empty());
     let colour = if plain { "" } else { ".cyan" };

@@ -8,6 +8,7 @@ use serde_json::json;
 use super::Context;
 use super::backend::unexpected;
 use crate::catalog::Match;
+use crate::error::{ErrorKind, Failure};
 use crate::service::{self, Request, Response};
 use crate::text::Escaped;
 
@@ -126,11 +127,10 @@ impl Search {
             .out
             .report(&matches, || context.out.table(matches.iter().map(row)))?;
         if matches.is_empty() {
-            bail!(
-                "no package matches \"{}\" in its name, commands or description{}",
-                Escaped(&self.word),
-                context.elsewhere()
-            );
+            let word = Escaped(&self.word);
+            let cause =
+                format!("no package matches \"{word}\" in its name, commands or description");
+            bail!(context.with_other_databases_hint(Failure::new(ErrorKind::NotFound, cause)));
         }
         Ok(())
     }
@@ -173,10 +173,10 @@ impl Which {
         context.out.report(&names, || context.out.lines(&names))?;
         if names.is_empty() {
             let command = Escaped(&self.command);
-            bail!(
-                "no package provides the command \"{command}\"\n  `apkg search WORD` also finds parts of names{}",
-                context.elsewhere()
-            );
+            let cause = format!("no package provides the command \"{command}\"");
+            let failure = Failure::new(ErrorKind::NotFound, cause)
+                .hint("`apkg search WORD` also finds parts of names");
+            bail!(context.with_other_databases_hint(failure));
         }
         Ok(())
     }

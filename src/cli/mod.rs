@@ -121,7 +121,7 @@ struct Context {
 #[error("{0}")]
 struct Usage(String);
 
-/// Ends the program with this status and no message: all has been said.
+/// Ends the program with this status and no further message.
 #[derive(Debug, thiserror::Error)]
 #[error("exit status {0}")]
 struct Exit(u8);
@@ -141,6 +141,6 @@ pub fn main() -> ExitCode {
     if let Some(&Exit(status)) = error.downcast_ref() {
         return ExitCode::from(status);
     }
-    output::complain(&error);
+    output::print_error(&error);
     ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }

@@ -90,7 +90,7 @@ impl Output {
         }
     }
 
-    /// A note that only a person has use for.
+    /// A note that is printed only if standard error is a terminal.
     pub fn hint(&self, message: impl Display) {
         if io::stderr().is_terminal() {
             self.note(message);
@@ -104,7 +104,7 @@ pub fn counted(count: u64, noun: &str) -> String {
 }
 
 /// Prints `apkg: thing: cause`.
-pub fn complain(error: &anyhow::Error) {
+pub fn print_error(error: &anyhow::Error) {
     to_standard_error(&format!("apkg: {error:#}"));
 }
 

@@ -66,7 +66,7 @@ pub fn not_started(command: &Command, error: io::Error) -> anyhow::Error {
         ),
         _ => (126, anyhow!("{program}: {error}")),
     };
-    output::complain(&error);
+    output::print_error(&error);
     Exit(status).into()
 }
 

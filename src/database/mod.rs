@@ -3,17 +3,16 @@
 mod coalesce;
 mod package;
 
-use std::fmt::Display;
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use package::Package;
 
 use self::coalesce::Coalesce;
-use crate::catalog::{Catalog, CatalogError, Resolved, UpdateError};
+use crate::catalog::{Catalog, CatalogError, Resolved};
+use crate::error::{ErrorKind, Failure};
 use crate::format::apdb::Record;
-use crate::format::squashfs::{ImageCache, ImageError};
+use crate::format::squashfs::ImageCache;
 use crate::memory::Cache;
 use crate::name::Platform;
 use crate::remote::Remote;
@@ -25,40 +24,7 @@ use crate::wait::Wait;
 /// Bytes of memory for open packages, mostly their hash tables. One that is evicted reopens from disk.
 const OPEN_PACKAGES_BUDGET: u64 = 8 << 20;
 
-#[derive(Clone, Debug, thiserror::Error)]
-pub enum Error {
-    /// Only with [`Wait::No`].
-    #[error("the answer needs the network")]
-    WouldBlock,
-    /// Names the package or catalog, and the cause.
-    #[error("{0}")]
-    Failed(String),
-    /// The repository has no catalog for a platform.
-    #[error("{0}")]
-    Unpublished(String),
-}
-
-impl Error {
-    pub fn about(thing: &impl Display, cause: impl Display) -> Self {
-        Self::Failed(format!("{thing}: {cause}"))
-    }
-
-    pub fn of_image(package: &impl Display, error: ImageError) -> Self {
-        match error {
-            ImageError::Source(error) if error.kind() == io::ErrorKind::WouldBlock => {
-                Self::WouldBlock
-            }
-            error => Self::about(package, error),
-        }
-    }
-}
-
-impl From<CatalogError> for Error {
-    fn from(error: CatalogError) -> Self {
-        Self::Failed(error.to_string())
-    }
-}
-
+/// A catalog, the mirrors that it comes from, and the packages that are open.
 pub struct Database {
     pub settings: DatabaseSettings,
     pub catalog: Catalog,
@@ -70,8 +36,8 @@ pub struct Database {
     store: Arc<Store>,
     pub image_cache: Arc<ImageCache>,
     packages: Cache<Digest, Arc<Package>>,
-    opening: Coalesce<Digest, Result<Arc<Package>, Error>>,
-    fetching: Coalesce<Platform, Result<(), Error>>,
+    opening: Coalesce<Digest, Result<Arc<Package>, Failure>>,
+    fetching: Coalesce<Platform, Result<(), Failure>>,
 }
 
 impl Database {
@@ -81,9 +47,8 @@ impl Database {
         settings: &DatabaseSettings,
         store: &Arc<Store>,
         image_cache: &Arc<ImageCache>,
-    ) -> Result<Arc<Self>, Error> {
-        let remote = Remote::new(&settings.mirrors, all.timeout);
-        let remote = remote.map_err(|error| Error::Failed(error.to_string()))?;
+    ) -> Result<Arc<Self>, Failure> {
+        let remote = Remote::new(&settings.mirrors, all.timeout)?;
         let directory = all.data.join("db").join(&settings.name);
         let names = all.databases.iter().map(|other| other.name.clone());
         Ok(Arc::new(Self {
@@ -100,25 +65,25 @@ impl Database {
         }))
     }
 
-    /// Fetches a platform's catalog if none is stored.
-    pub fn ensure(&self, platform: Platform, wait: Wait) -> Result<(), Error> {
+    /// Fetches a platform's catalog if none is stored. [`ErrorKind::NotFound`] if none is published.
+    pub fn ensure(&self, platform: Platform, wait: Wait) -> Result<(), Failure> {
         if self.catalog.state(platform)?.is_some() {
             return Ok(());
         }
         if wait == Wait::No {
-            return Err(Error::WouldBlock);
+            return Err(Failure::new(
+                ErrorKind::WouldBlock,
+                "the answer needs the network",
+            ));
         }
         self.fetching.run(platform, || {
-            match self.catalog.update(platform, &self.remote) {
-                Ok(_) => Ok(()),
-                Err(error @ UpdateError::Absent(_)) => Err(Error::Unpublished(error.to_string())),
-                Err(error) => Err(Error::Failed(error.to_string())),
-            }
+            self.catalog.update(platform, &self.remote)?;
+            Ok(())
         })
     }
 
     /// What a name stands for on this database's channel.
-    pub fn resolve(&self, name: &str, wait: Wait) -> Result<Option<Resolved>, Error> {
+    pub fn resolve(&self, name: &str, wait: Wait) -> Result<Option<Resolved>, Failure> {
         let stored = || match self.catalog.resolve(name, &self.settings.channel) {
             Err(CatalogError::Rebuilt(_)) => self.catalog.resolve(name, &self.settings.channel),
             result => result,
@@ -127,7 +92,11 @@ impl Database {
         match (stored()?, Catalog::platform_of(name)) {
             (None, Some(platform)) if self.catalog.state(platform)?.is_none() => {
                 match self.ensure(platform, wait) {
-                    Err(Error::Unpublished(_)) if platform != Platform::host() => Ok(None),
+                    Err(failure)
+                        if failure.kind == ErrorKind::NotFound && platform != Platform::host() =>
+                    {
+                        Ok(None)
+                    }
                     fetched => fetched.and_then(|()| Ok(stored()?)),
                 }
             }
@@ -140,7 +109,7 @@ impl Database {
         self.packages.get(id)
     }
 
-    pub fn package(&self, record: &Record, wait: Wait) -> Result<Arc<Package>, Error> {
+    pub fn package(&self, record: &Record, wait: Wait) -> Result<Arc<Package>, Failure> {
         let open = || {
             if let Some(package) = self.opened(&record.id) {
                 return Ok(package);

@@ -4,7 +4,8 @@ use std::io;
 use std::ops::Range;
 use std::sync::{Arc, Once};
 
-use super::{Database, Error};
+use super::Database;
+use crate::error::{ErrorKind, Failure};
 use crate::format::apdb::Record;
 use crate::format::metadata::Metadata;
 use crate::format::squashfs::{Image, ImageCache, ImageError, Inode, Source, Superblock};
@@ -38,16 +39,16 @@ impl Source for BlobSource {
 }
 
 impl Package {
-    pub(super) fn open(record: &Record, database: &Database, wait: Wait) -> Result<Self, Error> {
+    pub(super) fn open(record: &Record, database: &Database, wait: Wait) -> Result<Self, Failure> {
         let settings = &database.settings;
         let header = record
             .verify(&settings.package_keys)
-            .map_err(|error| Error::about(&record.name, error))?;
+            .map_err(|error| Failure::new(ErrorKind::Refused, error).about(&record.name))?;
         let origin = Origin::new(&settings.name, record, header, database.remote.clone());
         let opened = Blob::open(&database.store, origin, wait)
             .map_err(ImageError::from)
             .and_then(|blob| Self::from_blob(blob, record, &database.image_cache, wait));
-        opened.map_err(|error| Error::of_image(&record.name, error))
+        opened.map_err(|error| Failure::from(error).about(&record.name))
     }
 
     fn from_blob(
@@ -60,7 +61,8 @@ impl Package {
         let superblock = Superblock::read(&source(wait))?;
         // More inodes than the record has would run into the next package's numbers.
         if superblock.inode_count > record.inodes || superblock.len > blob.len() {
-            return Err(io::Error::other("its image is larger than its record says").into());
+            let cause = "its image is larger than its record says";
+            return Err(io::Error::from(Failure::new(ErrorKind::Damaged, cause)).into());
         }
         let tables = superblock.tables();
         blob.set_data_end(tables.start);
@@ -100,17 +102,17 @@ impl Package {
     }
 
     /// Puts the whole package on disk, checked and durable. The caller holds it in the store.
-    pub fn download(&self, report: Report<'_>) -> Result<Checked, Error> {
+    pub fn download(&self, report: Report<'_>) -> Result<Checked, Failure> {
         self.blob
             .repair(true, report)
-            .map_err(|error| Error::about(&self.name, error))
+            .map_err(|error| Failure::from(error).about(&self.name))
     }
 
     /// Checks what is on disk, and fetches the damaged blocks again.
-    pub fn verify(&self, report: Report<'_>) -> Result<Checked, Error> {
+    pub fn verify(&self, report: Report<'_>) -> Result<Checked, Failure> {
         self.blob
             .repair(false, report)
-            .map_err(|error| Error::about(&self.name, error))
+            .map_err(|error| Failure::from(error).about(&self.name))
     }
 
     /// On the first call, starts to fetch the package's start-up profile.

@@ -15,6 +15,7 @@ use rustix::fs::{CWD, FileType, Mode, XattrFlags};
 use serde::Serialize;
 
 use super::progress::Reporter;
+use crate::error::Failure;
 use crate::format::squashfs::{Body, Image, Inode};
 use crate::mtime;
 use crate::name::FullName;
@@ -166,7 +167,10 @@ impl Copy<'_> {
             if chunk.iter().any(|&byte| byte != 0) {
                 file.write_all_at(&chunk, offset)?;
             }
-            ensure!(count(chunk.len() as u64).is_continue(), "cancelled");
+            ensure!(
+                count(chunk.len() as u64).is_continue(),
+                Failure::cancelled()
+            );
         }
         self.totals.bytes += inode.size();
         Ok(file.set_len(inode.size())?)

@@ -2,13 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 
 use super::closure::Mode;
 use super::generation::Generation;
 use super::progress::Reporter;
-use crate::catalog::{Catalog, Changes, Resolved, UpdateError};
+use crate::catalog::{Catalog, Changes, Resolved};
 use crate::database::Database;
+use crate::error::{ErrorKind, Failure, WithHint};
 use crate::format::apdb::Record;
 use crate::name::{MAX_NAME, Platform};
 use crate::text::Escaped;
@@ -26,7 +27,7 @@ pub fn update_catalog(
     let changes = database
         .catalog
         .update_reporting(platform, &database.remote, &mut report);
-    changes.context(what.clone())
+    changes.map_err(Failure::from).context(what.clone())
 }
 
 /// Fetches the platform's catalog if none is held.
@@ -41,13 +42,12 @@ pub fn ensure_catalog(
     let Err(error) = update_catalog(database, platform, reporter) else {
         return Ok(());
     };
-    if platform != Platform::host() && matches!(error.downcast_ref(), Some(UpdateError::Absent(_)))
-    {
+    if platform != Platform::host() && Failure::of(&error).kind == ErrorKind::NotFound {
         return Ok(());
     }
     match database.catalog.untrusted_signer(platform)? {
-        Some(key) => Err(anyhow!(
-            "{error:#}\n  the stored catalog is not used: its key {key} is not trusted; pass the --repo and --key that fetched it"
+        Some(key) => Err(error).hint(format!(
+            "the stored catalog is not used: its key {key} is not trusted; pass the --repo and --key that fetched it"
         )),
         None => Err(error),
     }
@@ -96,22 +96,16 @@ pub fn find(
         [] => "`apkg search WORD` finds names, and `apkg update` fetches new ones".to_owned(),
         _ => format!("did you mean {}?", similar.join(" or ")),
     };
-    Err(anyhow!(
-        "no package matches \"{}\"\n  {hint}{}",
-        Escaped(name),
-        other_databases_hint(&database.others)
-    ))
+    let cause = format!("no package matches \"{}\"", Escaped(name));
+    let mut failure = Failure::new(ErrorKind::NotFound, cause).hint(hint);
+    failure.hints.extend(other_databases_hint(&database.others));
+    Err(failure.into())
 }
 
-/// A further line for the message of a miss, if there are other databases to look in.
-pub fn other_databases_hint(others: &[String]) -> String {
-    match others {
-        [] => String::new(),
-        _ => format!(
-            "\n  to look elsewhere, add --db {}",
-            others.join(" or --db ")
-        ),
-    }
+/// The hint for a name that matches nothing, if there are other databases to look in.
+pub fn other_databases_hint(others: &[String]) -> Option<String> {
+    (!others.is_empty())
+        .then(|| format!("to look elsewhere, add --db {}", others.join(" or --db ")))
 }
 
 /// As [`find`], but a name by which a package was installed means that package, which works offline.

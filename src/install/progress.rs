@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use serde::{Deserialize, Serialize};
 
+use crate::error::Failure;
+
 const INTERVAL: Duration = Duration::from_millis(80);
 
 /// One progress report.
@@ -40,7 +42,7 @@ impl<'a> Reporter<'a> {
     pub fn busy(&mut self, what: String) -> Result<()> {
         self.last = None;
         if (self.listener)(Progress::Busy { what }).is_break() {
-            bail!("cancelled");
+            bail!(Failure::cancelled());
         }
         Ok(())
     }

@@ -13,6 +13,7 @@ use super::lookup::{ensure_catalog, find, record_of};
 use super::progress::Reporter;
 use crate::catalog::CatalogError;
 use crate::database::Database;
+use crate::error::{ErrorKind, Failure};
 use crate::format::apdb::Record;
 use crate::name::{FullName, Platform};
 
@@ -52,6 +53,13 @@ impl Installer {
         for (key, record) in packages {
             reporter.busy(format!("checking {}", key.name))?;
             let repaired = self.repair(&key, &record, installed.contains(&record.id), reporter);
+            // A cancelled check says nothing about the package.
+            let repaired = match repaired {
+                Err(error) if Failure::of(&error).kind == ErrorKind::Cancelled => {
+                    return Err(error);
+                }
+                repaired => repaired,
+            };
             results.push(VerifyResult {
                 name: key.name,
                 repaired: *repaired.as_ref().unwrap_or(&0),

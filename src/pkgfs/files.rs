@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use super::attr;
 use super::unsigned::UnsignedImage;
-use crate::database::{self, Package};
+use crate::database::Package;
+use crate::error::Failure;
 use crate::format::squashfs::{Body, Image, ImageError, Inode};
 use crate::name::FullName;
 use crate::tree::{Attr, Entry, FOREVER, Ino, ROOT, Result, TreeError, Visit, Wait, Xattr};
@@ -65,7 +66,7 @@ impl PackageFiles {
 
     /// Puts the package's name before an error of its image.
     pub fn with_package_name<T>(&self, result: std::result::Result<T, ImageError>) -> Result<T> {
-        Ok(result.map_err(|error| database::Error::of_image(self.name(), error))?)
+        Ok(result.map_err(|error| Failure::from(error).about(self.name()))?)
     }
 
     pub fn inode(&self, ino: Ino) -> Result<Inode> {

@@ -23,7 +23,8 @@ use self::ld_cache::LdCache;
 use self::owners::{InodeOwners, Owner};
 use self::unsigned::UnsignedPackages;
 use crate::catalog::CatalogError;
-use crate::database::{self, Database};
+use crate::database::Database;
+use crate::error::{ErrorKind, Failure};
 use crate::tree::{
     Attr, Entry, Ino, PageCache, ROOT, ROOT_NAME_LIFETIME, Result, Tree, TreeError, Visit, Wait,
     Xattr,
@@ -310,11 +311,11 @@ impl Tree for PackageTree {
     }
 }
 
-impl From<database::Error> for TreeError {
-    fn from(error: database::Error) -> Self {
-        match error {
-            database::Error::WouldBlock => Self::WouldBlock,
-            error => Self::Unavailable(error.to_string()),
+impl From<Failure> for TreeError {
+    fn from(failure: Failure) -> Self {
+        match failure.kind {
+            ErrorKind::WouldBlock => Self::WouldBlock,
+            _ => Self::Unavailable(failure.to_string()),
         }
     }
 }

@@ -4,6 +4,8 @@ use std::error::Error;
 use std::io;
 use std::time::Duration;
 
+use crate::error::{ErrorKind, Failure};
+
 type Cause = Box<dyn Error + Send + Sync>;
 
 /// The failure of one try on one mirror.
@@ -130,6 +132,30 @@ impl RemoteError {
     pub fn may_be_absence(&self) -> bool {
         matches!(self, Self::Failed { faults, .. }
             if faults.iter().all(|(_, fault)| fault.may_be_absence()))
+    }
+}
+
+impl From<RemoteError> for Failure {
+    fn from(error: RemoteError) -> Self {
+        let kind = match &error {
+            RemoteError::Stopped(cause) => {
+                (cause.downcast_ref()).map_or(ErrorKind::Other, |failure: &Self| failure.kind)
+            }
+            RemoteError::Failed { faults, .. } => {
+                let any = |is: fn(&Fault) -> bool| faults.iter().any(|(_, fault)| is(fault));
+                if any(Fault::is_outage) {
+                    ErrorKind::Unreachable
+                } else if any(|fault| fault.kind == FaultKind::BadData) {
+                    ErrorKind::Damaged
+                } else if error.is_not_found() {
+                    ErrorKind::NotFound
+                } else {
+                    ErrorKind::Refused
+                }
+            }
+            _ => ErrorKind::Other,
+        };
+        Self::new(kind, error)
     }
 }
 

@@ -1,8 +1,8 @@
 //! The data directory as a whole, and the version of its layout.
 
-use std::fs;
 use std::path::Path;
 use std::sync::Arc;
+use std::{fs, io};
 
 use anyhow::{Context, Result, bail};
 
@@ -17,27 +17,35 @@ const FORMAT_FILE: &str = "format";
 
 /// Refuses a directory of which a newer release wrote any part. Changes nothing.
 pub fn check_version(data: &Path) -> Result<()> {
-    let format = fs::read_to_string(data.join(FORMAT_FILE)).unwrap_or_default();
-    if format
-        .trim()
-        .parse()
-        .is_ok_and(|format: u64| format > FORMAT)
-    {
+    let format_file = data.join(FORMAT_FILE);
+    let format = unless_absent(fs::read(&format_file), &format_file)?.unwrap_or_default();
+    let format = String::from_utf8_lossy(&format).trim().parse();
+    if format.is_ok_and(|format: u64| format > FORMAT) {
         bail!(
             "{}: a newer release of apkg wrote it; upgrade apkg, or pass another --data",
             data.display()
         );
     }
-    for database in fs::read_dir(data.join("db"))
-        .into_iter()
-        .flatten()
-        .flatten()
-    {
+    let databases = data.join("db");
+    let listed = fs::read_dir(&databases).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+    for database in unless_absent(listed, &databases)?.unwrap_or_default() {
         Catalog::check_version(&database.path())?;
     }
     Installer::check_version(data)
 }
 
+/// `None` if there is nothing at `path`. Any other error names it.
+fn unless_absent<T>(read: io::Result<T>, path: &Path) -> Result<Option<T>> {
+    use io::ErrorKind::{NotADirectory, NotFound};
+    match read {
+        Err(error) if matches!(error.kind(), NotFound | NotADirectory) => Ok(None),
+        read => read
+            .map(Some)
+            .with_context(|| format!("cannot read {}", path.display())),
+    }
+}
+
+/// Checks the directory's version, and makes the directory if there is none.
 pub fn prepare(data: &Path) -> Result<()> {
     check_version(data)?;
     let format = data.join(FORMAT_FILE);
@@ -50,9 +58,9 @@ pub fn prepare(data: &Path) -> Result<()> {
         .with_context(|| format!("cannot make the data directory {}", data.display()))
 }
 
-/// If the directory was deleted under a mount, a kernel still holds its inode numbers, and would
-/// show their old content for whatever got them next.
-pub fn keep_inodes_apart(data: &Path, databases: &[Arc<Database>]) -> Result<()> {
+/// Skips inode numbers that a mount of a deleted data directory may still use. The kernel would
+/// show their cached content for whatever package got those numbers next.
+pub fn avoid_inodes_in_use(data: &Path, databases: &[Arc<Database>]) -> Result<()> {
     let catalogs = databases.iter().map(|database| &database.catalog);
     for catalog in catalogs.filter(|catalog| catalog.has_no_ledger()) {
         if mounts::is_mounted_anywhere(data) {

@@ -30,7 +30,7 @@ use crate::settings::Settings;
 use crate::store::Store;
 use crate::trust::Digest;
 
-/// What a daemon's mounts add to the answers, and need to hear.
+/// What a daemon's mounts add to the answers, and what they must be told.
 pub trait Mounts: Send + Sync {
     /// Where the database's packages appear, if they do.
     fn mount_point(&self, database: &str) -> Option<PathBuf>;
@@ -45,6 +45,7 @@ pub trait Mounts: Send + Sync {
     fn names_changed(&self);
 }
 
+/// One data directory, opened: its databases, its store and what is installed.
 pub struct Service {
     settings: Settings,
     store: Arc<Store>,
@@ -63,9 +64,9 @@ impl Service {
         let databases: Vec<_> = (settings.databases.iter())
             .map(|database| Database::open(&settings, database, &store, &image_cache))
             .collect::<Result<_, _>>()?;
-        data::keep_inodes_apart(&settings.data, &databases)?;
+        data::avoid_inodes_in_use(&settings.data, &databases)?;
         let installer = Installer::new(&settings.data, &databases, &store);
-        // The repository's packages are of use even so.
+        // Packages that are not installed can still be used.
         if let Err(error) = installer.refresh() {
             log::warn!("{error:#}");
         }
@@ -185,10 +186,15 @@ impl Service {
                 let (current, steps) = installer.generations()?;
                 Response::History { current, steps }
             }
-            Request::Install { names, dry_run } => {
-                self.shown(installer.install(database()?, names, download(dry_run), reporter)?)
+            Request::Install { names, dry_run } => self.respond_to_change(installer.install(
+                database()?,
+                names,
+                download(dry_run),
+                reporter,
+            )?),
+            Request::Remove(names) => {
+                self.respond_to_change(installer.remove(db, names, reporter)?)
             }
-            Request::Remove(names) => self.shown(installer.remove(db, names, reporter)?),
             Request::Upgrade {
                 names,
                 dry_run: true,
@@ -197,9 +203,11 @@ impl Service {
                 Response::Changed(preview.upgrade(db, names, ChangeMode::DryRun, reporter)?)
             }
             Request::Upgrade { names, dry_run } => {
-                self.shown(self.upgrade(db, names, download(dry_run), reporter)?)
+                self.respond_to_change(self.upgrade(db, names, download(dry_run), reporter)?)
             }
-            Request::Rollback(number) => self.shown(installer.rollback(*number, reporter)?),
+            Request::Rollback(number) => {
+                self.respond_to_change(installer.rollback(*number, reporter)?)
+            }
             Request::Collect { keep } => {
                 let in_use = || {
                     self.mounts()
@@ -213,7 +221,8 @@ impl Service {
         })
     }
 
-    fn shown(&self, outcome: ChangeSummary) -> Response {
+    /// Waits until the mounts show the change.
+    fn respond_to_change(&self, outcome: ChangeSummary) -> Response {
         if outcome.changed {
             self.names_changed();
         }

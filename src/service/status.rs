@@ -1,4 +1,4 @@
-//! The state of a data directory and its daemon, from what is at hand: nothing is fetched.
+//! The state of a data directory and its daemon, from what is stored: nothing is fetched.
 
 use std::path::PathBuf;
 
@@ -22,7 +22,7 @@ pub struct Status {
     pub generation: u64,
     pub installed: usize,
     pub cache: Usage,
-    /// These four count from the start of the serving process.
+    /// The rest count from the start of the serving process.
     pub bytes_fetched: u64,
     pub hits: u64,
     pub misses: u64,

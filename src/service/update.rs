@@ -43,7 +43,7 @@ impl Service {
                 )),
             }
         }
-        // Also with no change of ours: an update that ran beside this one may not have settled yet.
+        // Even if nothing changed here: the mounts may not yet show an update that ran at the same time.
         self.names_changed();
         if !failures.is_empty() {
             bail!("{}", failures.join("\n  "));

@@ -9,6 +9,7 @@ use std::thread;
 use super::Blob;
 use super::origin::read_exactly;
 use super::pending::{Claim, Outcome};
+use crate::error::Failure;
 use crate::remote::{Fault, MirrorFile};
 
 /// Why blocks are downloaded.
@@ -104,7 +105,7 @@ impl Download {
         if let Err(error) = finished {
             self.blob.note_download_failed();
             let outcome = match self.claim.is_awaited() {
-                true => Outcome::Failed(error.to_string()),
+                true => Outcome::Failed(error.into()),
                 false => Outcome::Abandoned,
             };
             self.blob.finish_all(&self.claim, &outcome);
@@ -171,7 +172,7 @@ impl Download {
 
 impl Drop for Download {
     fn drop(&mut self) {
-        let outcome = Outcome::Failed("the download ended unexpectedly".to_owned());
+        let outcome = Outcome::Failed(Failure::other("the download ended unexpectedly"));
         self.blob.finish_all(&self.claim, &outcome);
     }
 }

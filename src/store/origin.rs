@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use super::Store;
 use super::disk::Part;
+use crate::error::Failure;
 use crate::format::apdb::Record;
 use crate::format::apkg::Header;
 use crate::name::FullName;
@@ -82,7 +83,7 @@ impl Origin {
             let head = read_exactly(&mut body, gap).and_then(|_| read_exactly(&mut body, head_len));
             Ok((table, head.unwrap_or_default()))
         });
-        fetched.map_err(io::Error::other)
+        fetched.map_err(|error| Failure::from(error).into())
     }
 }
 

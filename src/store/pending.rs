@@ -11,12 +11,13 @@ use parking_lot::{Condvar, Mutex};
 use super::download::Purpose;
 use super::sizing::Sizing;
 use super::{Blob, Bytes};
+use crate::error::Failure;
 
 /// How the download of a block ended.
 #[derive(Clone)]
 pub enum Outcome {
     Arrived(Bytes),
-    Failed(String),
+    Failed(Failure),
     /// It was a guess that failed or stalled. Whoever needs the block requests it anew.
     Abandoned,
 }

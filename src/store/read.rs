@@ -63,7 +63,7 @@ impl Blob {
                 .map(|pending| self.wait_for(&pending))
             {
                 Some(Outcome::Arrived(bytes)) => return Ok(bytes),
-                Some(Outcome::Failed(why)) => return Err(io::Error::other(why)),
+                Some(Outcome::Failed(failure)) => return Err(failure.into()),
                 Some(Outcome::Abandoned) | None => {}
             }
         }

@@ -13,6 +13,7 @@ use super::disk::Part;
 use super::download::Purpose;
 use super::pending::Outcome;
 use super::sizing::{MAX_REQUEST, Sizing};
+use crate::error::Failure;
 use crate::wait::Wait;
 
 const MIN_PARALLEL_REQUESTS: usize = 4;
@@ -41,7 +42,7 @@ impl Blob {
     pub fn repair(self: &Arc<Self>, complete: bool, report: Report<'_>) -> io::Result<Checked> {
         let mut advance = |index| match report(self.block_len(index)) {
             ControlFlow::Continue(()) => Ok(()),
-            ControlFlow::Break(()) => Err(io::Error::new(io::ErrorKind::Interrupted, "cancelled")),
+            ControlFlow::Break(()) => Err(io::Error::from(Failure::cancelled())),
         };
         let (mut checked, mut wanted) = (Checked::default(), Vec::new());
         if self.origin.stored_table(&self.store).is_none() {
@@ -131,8 +132,10 @@ impl Blob {
                 return Ok(());
             };
             for (index, pending) in request {
-                if let Some(Outcome::Failed(why)) = pending.map(|pending| self.wait_for(&pending)) {
-                    return Err(io::Error::other(why));
+                if let Some(Outcome::Failed(failure)) =
+                    pending.map(|pending| self.wait_for(&pending))
+                {
+                    return Err(failure.into());
                 }
                 arrived(index)?;
             }

@@ -9,6 +9,7 @@ use super::tokens::OfferedRelease;
 use super::{Update, UpdateError};
 use crate::catalog::CatalogError;
 use crate::catalog::import::Import;
+use crate::error::Failure;
 use crate::format::apdb::{self, Reader};
 use crate::format::token::Token;
 use crate::remote::{Fault, MirrorFile};
@@ -90,7 +91,7 @@ impl Update<'_> {
                 return Err(Fault::wrong("it is longer than its header says"));
             }
             if (self.report)(download.received, download.expected).is_break() {
-                return Err(Fault::stop("cancelled"));
+                return Err(Fault::stop(Failure::cancelled()));
             }
         }
         if download.received < download.expected {

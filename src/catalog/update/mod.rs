@@ -11,6 +11,7 @@ use self::tokens::{OfferedRelease, Subject};
 use super::checks::MirrorCheck;
 use super::ledger::Ledger;
 use super::{Catalog, CatalogError, Changes};
+use crate::error::{ErrorKind, Failure};
 use crate::name::Platform;
 use crate::remote::{EarlyFetch, Remote, RemoteError};
 
@@ -33,6 +34,21 @@ pub enum UpdateError {
     Remote(#[from] RemoteError),
     #[error(transparent)]
     Catalog(#[from] CatalogError),
+}
+
+/// Only a catalog that was never published is [`ErrorKind::NotFound`].
+impl From<UpdateError> for Failure {
+    fn from(error: UpdateError) -> Self {
+        match error {
+            UpdateError::Absent(_) => Self::new(ErrorKind::NotFound, error),
+            // The token names a file that is not there.
+            UpdateError::Remote(error) if error.is_not_found() => {
+                Self::new(ErrorKind::Damaged, error)
+            }
+            UpdateError::Remote(error) => error.into(),
+            UpdateError::Catalog(error) => error.into(),
+        }
+    }
 }
 
 impl Catalog {

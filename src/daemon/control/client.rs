@@ -14,43 +14,48 @@ use rustix::process::Pid;
 
 use super::protocol::{self, Answer, Description, MAX_ANSWER, MAX_QUESTION, Question};
 use super::socket;
+use crate::error::Failure;
 use crate::mounts::IfBusy;
 use crate::service::{Progress, Request, Response};
 use crate::sys;
 
-/// How long a daemon may take to turn to a question. It may be between two servers.
-const ACCEPT_LIMIT: Duration = Duration::from_secs(30);
+/// How long a daemon may take to accept a question. It may be between two servers.
+const ACCEPT_TIMEOUT: Duration = Duration::from_secs(30);
 const PAUSE_BEFORE_REPEAT: Duration = Duration::from_millis(20);
 
-pub const OTHER_RELEASE: &str = "the daemon and this command are different releases of apkg\n  \
-    send the daemon SIGUSR2 to make it take over with the installed program";
+pub fn other_release() -> Failure {
+    Failure::other("the daemon and this command are different releases of apkg")
+        .hint("send the daemon SIGUSR2 to make it take over with the installed program")
+}
 
-/// Hears how the work goes, and can cancel it.
+/// Is called with each progress report. `Break` cancels the work.
 pub type Watch<'a> = &'a mut dyn FnMut(Progress) -> ControlFlow<()>;
 
+/// Asks one data directory's daemon.
 pub struct Client {
     data: PathBuf,
-    /// Each question takes a connection. This is the one that showed that there is a daemon.
-    unused: Cell<Option<UnixStream>>,
-    /// Who made the socket, by the numbers of our PID namespace.
+    /// Each question needs a connection of its own. The first uses the one that found the daemon.
+    first_connection: Cell<Option<UnixStream>>,
+    /// The process that made the socket, as our PID namespace numbers it.
     keeper: Option<Pid>,
 }
 
-/// The daemon has gone without taking the question on.
+/// The daemon has gone without accepting the question.
 ///
 /// A killed process takes a moment to close its socket, so a connection does not rule this out.
 #[derive(Debug, thiserror::Error)]
-#[error("the daemon of {} has ended\n  run the command again", .0.display())]
-struct Ended(PathBuf);
+#[error("the daemon of {} has ended; run the command again", .0.display())]
+struct DaemonEnded(PathBuf);
 
-/// `None` if the daemon ended before it took the question on. The caller goes on as if there were none.
+/// `None` if the daemon ended before it accepted the question. The caller goes on as if there were none.
 pub fn unless_ended<T>(answer: Result<T>) -> Result<Option<T>> {
     match answer {
-        Err(error) if error.is::<Ended>() => Ok(None),
+        Err(error) if error.is::<DaemonEnded>() => Ok(None),
         answer => answer.map(Some),
     }
 }
 
+/// How one connection to the daemon ended.
 enum Attempt {
     Answered(Answer),
     /// Nothing was done that asking again would do twice.
@@ -74,7 +79,7 @@ impl Client {
         let keeper = sys::peer(connection.as_fd()).ok().and_then(|peer| peer.pid);
         Self {
             data: data.to_owned(),
-            unused: Cell::new(Some(connection)),
+            first_connection: Cell::new(Some(connection)),
             keeper,
         }
     }
@@ -86,16 +91,23 @@ impl Client {
         watch: Watch<'_>,
     ) -> Result<Response> {
         let db = db.map(str::to_owned);
-        match self.ask(&Question::Execute { db, request }, watch)? {
+        match self.ask(
+            &Question::Execute {
+                db,
+                request,
+                typed_errors: true,
+            },
+            watch,
+        )? {
             Answer::Executed(response) => Ok(*response),
-            _ => bail!(OTHER_RELEASE),
+            _ => bail!(other_release()),
         }
     }
 
     pub fn describe(&self) -> Result<Description> {
         match self.ask(&Question::Describe, &mut |_| ControlFlow::Continue(()))? {
             Answer::Described(description) => Ok(description),
-            _ => bail!(OTHER_RELEASE),
+            _ => bail!(other_release()),
         }
     }
 
@@ -122,18 +134,19 @@ impl Client {
             bail!("the request is over 1 MiB; split it into several");
         }
         let data = self.data.display();
-        let mut deadline = Instant::now() + ACCEPT_LIMIT;
+        let mut deadline = Instant::now() + ACCEPT_TIMEOUT;
         let mut begun = false;
         loop {
-            let connection = self.unused.take().map(Ok);
+            let connection = self.first_connection.take().map(Ok);
             let connection = connection.unwrap_or_else(|| socket::connect(&self.data));
             let connection = match connection {
                 Ok(connection) => connection,
                 // The caller's repository and channel may be others than the work began with.
                 Err(_) if begun => {
-                    bail!("the daemon of {data} has ended during this command\n  run it again")
+                    let cause = format!("the daemon of {data} has ended during this command");
+                    bail!(Failure::other(cause).hint("run it again"))
                 }
-                Err(_) => bail!(Ended(self.data.clone())),
+                Err(_) => bail!(DaemonEnded(self.data.clone())),
             };
             let mut progressed = false;
             let attempt = attempt(&connection, question, &mut |progress| {
@@ -141,10 +154,11 @@ impl Client {
                 watch(progress)
             });
             if progressed {
-                deadline = Instant::now() + ACCEPT_LIMIT;
+                deadline = Instant::now() + ACCEPT_TIMEOUT;
             }
             match attempt.with_context(|| format!("the daemon of {data}"))? {
-                Attempt::Answered(Answer::Failed(message)) => bail!(message),
+                Attempt::Answered(Answer::Error(failure)) => bail!(failure),
+                Attempt::Answered(Answer::Failed(text)) => bail!(Failure::from_text(&text)),
                 Attempt::Answered(answer) => return Ok(answer),
                 Attempt::Repeat { accepted } => begun |= accepted,
             }
@@ -157,8 +171,8 @@ impl Client {
 }
 
 fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Result<Attempt> {
-    connection.set_write_timeout(Some(ACCEPT_LIMIT))?;
-    connection.set_read_timeout(Some(ACCEPT_LIMIT))?;
+    connection.set_write_timeout(Some(ACCEPT_TIMEOUT))?;
+    connection.set_read_timeout(Some(ACCEPT_TIMEOUT))?;
     if protocol::send(connection, question).is_err() {
         return Ok(Attempt::Repeat { accepted: false });
     }
@@ -167,7 +181,7 @@ fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Re
     loop {
         let line = match protocol::read_line(&mut answers, MAX_ANSWER) {
             Ok(line) => line,
-            Err(error) => return after_silence(error, question, accepted),
+            Err(error) => return after_read_error(error, question, accepted),
         };
         match serde_json::from_slice(&line) {
             Ok(Answer::Accepted) => {
@@ -177,23 +191,28 @@ fn attempt(connection: &UnixStream, question: &Question, watch: Watch<'_>) -> Re
             }
             Ok(Answer::Progress(progress)) => {
                 if watch(progress).is_break() {
-                    bail!("interrupted");
+                    bail!(Failure::cancelled());
                 }
             }
             Ok(Answer::AskAgain) => return Ok(Attempt::Repeat { accepted }),
             Ok(answer) => return Ok(Attempt::Answered(answer)),
             // A kind of progress that this release cannot show is no reason to give up.
             Err(_) if line.starts_with(br#"{"Progress""#) => {}
-            Err(_) => bail!(OTHER_RELEASE),
+            Err(_) => bail!(other_release()),
         }
     }
 }
 
-fn after_silence(error: io::Error, question: &Question, accepted: bool) -> Result<Attempt> {
+fn after_read_error(error: io::Error, question: &Question, accepted: bool) -> Result<Attempt> {
     match error.kind() {
-        ErrorKind::WouldBlock => bail!("it does not answer\n  see apkg.log in that directory"),
+        ErrorKind::WouldBlock => {
+            bail!(Failure::other("it does not answer").hint("see apkg.log in that directory"))
+        }
         ErrorKind::FileTooLarge => bail!("its answer is over 256 MiB"),
         _ if !accepted || question.is_repeatable() => Ok(Attempt::Repeat { accepted }),
-        _ => bail!("it died during this command\n  `apkg history` shows whether it took effect"),
+        _ => bail!(
+            Failure::other("it died during this command")
+                .hint("`apkg history` shows whether it took effect")
+        ),
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io::{self, BufReader, ErrorKind, Read};
 
+use httparse::Status;
 use percent_encoding::percent_decode_str;
 
 use super::protocol::read_line;
@@ -9,6 +10,7 @@ use crate::name::Platform;
 
 /// Of the request line and the headers together.
 const MAX_REQUEST: u64 = 16 << 10;
+const MAX_HEADERS: usize = 128;
 
 pub const OK: &str = "200 OK";
 pub const NOT_FOUND: &str = "404 Not Found";
@@ -22,6 +24,7 @@ pub struct Request {
     pub head_only: bool,
 }
 
+/// The page that a request asks for.
 pub enum Route {
     Index,
     Status(String, Platform),
@@ -33,20 +36,35 @@ pub enum Route {
 pub struct Page(pub &'static str, pub String);
 
 impl Request {
+    /// Reads a request's head. One that is malformed or too large becomes [`Route::Refused`].
     pub fn read(input: impl Read) -> io::Result<Self> {
-        let line = match request_line(input) {
-            Err(error) if error.kind() != ErrorKind::FileTooLarge => return Err(error),
-            line => line.ok(),
+        let (mut input, mut head) = (BufReader::new(input), Vec::new());
+        let refuse = |status, why| Self {
+            route: refused(status, why),
+            head_only: false,
         };
-        let words: Option<Vec<_>> = line.as_ref().map(|line| line.split_whitespace().collect());
-        let route = match words.as_deref() {
-            None => refused(TOO_LARGE, "the request is over 16 KiB"),
-            Some(["GET" | "HEAD", target, _]) => route(target),
-            Some([_, _, _]) => refused(NOT_ALLOWED, "this port only reads"),
-            Some(_) => refused(BAD_REQUEST, "that is not HTTP"),
-        };
-        let head_only = matches!(words.as_deref(), Some(["HEAD", ..]));
-        Ok(Self { route, head_only })
+        loop {
+            match read_line(&mut input, MAX_REQUEST - head.len() as u64) {
+                Err(error) if error.kind() == ErrorKind::FileTooLarge => {
+                    return Ok(refuse(TOO_LARGE, "the request is over 16 KiB"));
+                }
+                line => head.extend(line?),
+            }
+            let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
+            let mut request = httparse::Request::new(&mut headers);
+            return Ok(match (request.parse(&head), request.method, request.path) {
+                (Ok(Status::Partial), ..) => continue,
+                (Ok(_), Some(method @ ("GET" | "HEAD")), Some(target)) => Self {
+                    route: route(target),
+                    head_only: method == "HEAD",
+                },
+                (Ok(_), ..) => refuse(NOT_ALLOWED, "this port only reads"),
+                (Err(httparse::Error::TooManyHeaders), ..) => {
+                    refuse(TOO_LARGE, "the request has over 128 headers")
+                }
+                (Err(_), ..) => refuse(BAD_REQUEST, "that is not HTTP"),
+            });
+        }
     }
 }
 
@@ -59,19 +77,6 @@ impl Page {
              Allow: GET, HEAD\r\nConnection: close\r\n\r\n"
         )
     }
-}
-
-/// Returns it once the headers have passed.
-fn request_line(input: impl Read) -> io::Result<String> {
-    let mut input = BufReader::new(input);
-    let first = read_line(&mut input, MAX_REQUEST)?;
-    let (mut used, mut ended) = (first.len() as u64, first.trim_ascii().is_empty());
-    while !ended {
-        let header = read_line(&mut input, MAX_REQUEST - used)?;
-        used += header.len() as u64;
-        ended = header.trim_ascii().is_empty();
-    }
-    Ok(String::from_utf8_lossy(&first).into_owned())
 }
 
 fn route(target: &str) -> Route {

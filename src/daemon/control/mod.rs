@@ -1,17 +1,17 @@
 //! How other programs talk to a daemon: the control socket, and the Go daemon's control port.
 
 mod client;
-mod desk;
+mod handler;
 mod http;
+mod listeners;
 pub mod port;
 mod protocol;
-mod reception;
 pub mod socket;
 
 pub use client::{Client, Watch, unless_ended};
-pub use desk::{Daemon, Desk};
+pub use handler::{ControlHandler, Daemon};
+pub use listeners::Listeners;
 pub use protocol::Description;
-pub use reception::Reception;
 
 /// Gives `input` to the parsers of both interfaces.
 #[cfg(fuzzing)]

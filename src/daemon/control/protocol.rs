@@ -1,19 +1,21 @@
 //! What goes over the control socket: one question, then answers, each a line of JSON.
 //!
 //! A client and a daemon can be of different releases. Unknown fields are ignored, so messages
-//! may gain fields that have a default; an unknown question is refused in words.
+//! may gain fields that have a default; an unknown question is refused with an error message.
 
 use std::io::{self, BufRead, Read, Write};
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use crate::error::Failure;
 use crate::mounts::{IfBusy, MountSpec};
 use crate::service::{Progress, Request, Response};
 
 pub const MAX_QUESTION: u64 = 1 << 20;
 pub const MAX_ANSWER: u64 = 256 << 20;
 
+/// What a client sends.
 #[derive(Serialize, Deserialize)]
 pub enum Question {
     Describe,
@@ -21,10 +23,14 @@ pub enum Question {
     Execute {
         db: Option<String>,
         request: Request,
+        /// Whether the client understands [`Answer::Error`]. The first release does not.
+        #[serde(default)]
+        typed_errors: bool,
     },
 }
 
 impl Question {
+    /// Whether only root and the daemon's owner may ask.
     pub fn is_for_owner(&self) -> bool {
         match self {
             Self::Describe => false,
@@ -42,19 +48,23 @@ impl Question {
     }
 }
 
+/// What the daemon sends: `Accepted`, any number of `Progress`, and one of the others.
 #[derive(Serialize, Deserialize)]
 pub enum Answer {
     /// Until this has been sent, nothing has been done.
     Accepted,
     Progress(Progress),
-    /// The server is leaving, and has stopped the work where it can be resumed.
+    /// The server is stopping, and has stopped the work where it can be resumed.
     AskAgain,
+    /// A failure as text only, for clients that have not asked for typed errors.
     Failed(String),
+    Error(Failure),
     Described(Description),
     Unmounted,
     Executed(Box<Response>),
 }
 
+/// A daemon's mounts and processes.
 #[derive(Serialize, Deserialize)]
 pub struct Description {
     pub base: PathBuf,
@@ -68,7 +78,7 @@ pub struct Description {
 }
 
 impl Description {
-    /// Each database's name, and where it shows.
+    /// Each database's name, and its mount point.
     pub fn mount_points(self) -> Vec<(String, PathBuf)> {
         let points = self
             .sites

@@ -17,7 +17,7 @@ const MAX_ADDRESS: usize = 108;
 pub fn bind(data: &Path) -> io::Result<UnixListener> {
     remove(data);
     let listener = with_address(data, |address| UnixListener::bind(address))?;
-    // Anybody may ask. What they are granted depends on who they are.
+    // Any user may connect. The handler checks each client's user id.
     fs::set_permissions(data.join(NAME), Permissions::from_mode(0o666))?;
     Ok(listener)
 }

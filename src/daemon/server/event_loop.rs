@@ -15,7 +15,7 @@ use signal_hook::iterator::Signals;
 use super::database_mount::DatabaseMount;
 use super::trees::ServedTrees;
 use super::updates::UpdateChecker;
-use crate::daemon::control::{Daemon, Description, Desk, Reception, port, socket};
+use crate::daemon::control::{ControlHandler, Daemon, Description, Listeners, port, socket};
 use crate::daemon::logfile::close_standard_error;
 use crate::daemon::message_socket::MessageSocket;
 use crate::daemon::messages::{SocketKind, ToKeeper, ToServer};
@@ -44,8 +44,8 @@ pub struct Server {
     sessions: Vec<Session>,
     event_sender: SyncSender<Event>,
     events: Receiver<Event>,
-    reception: Reception,
-    desk: Arc<Desk>,
+    listeners: Listeners,
+    handler: Arc<ControlHandler>,
     /// Present while the mounts are in the file tree, and this is the data directory's daemon.
     updates: Option<UpdateChecker>,
 }
@@ -72,8 +72,8 @@ impl Server {
             keeper: rustix::process::getppid(),
         });
         let server = Self {
-            desk: Desk::new(Arc::clone(&trees.service), handle),
-            reception: Reception::new()?,
+            handler: ControlHandler::new(Arc::clone(&trees.service), handle),
+            listeners: Listeners::new()?,
             plan,
             trees,
             keeper,
@@ -127,7 +127,8 @@ impl Server {
             }
         }
         self.detach();
-        self.desk.wind_down(Instant::now() + COMMAND_STOP_TIMEOUT);
+        self.handler
+            .stop_commands(Instant::now() + COMMAND_STOP_TIMEOUT);
         self.send_to_keeper(&ToKeeper::Shutdown);
         Ok(())
     }
@@ -143,7 +144,7 @@ impl Server {
     }
 
     fn serve_socket(&mut self, kind: SocketKind, socket: OwnedFd) -> Result<()> {
-        let (desk, service) = (Arc::clone(&self.desk), Arc::clone(&self.trees.service));
+        let (handler, service) = (Arc::clone(&self.handler), Arc::clone(&self.trees.service));
         match kind {
             SocketKind::ControlSocket => {
                 self.updates = Some(UpdateChecker::start(service, self.trees.update_due)?);
@@ -152,12 +153,13 @@ impl Server {
                     .iter()
                     .for_each(DatabaseMount::watch_unsigned);
                 self.watch_mounts()?;
-                let admit = move |listener: &UnixListener| desk.admit(listener.accept()?.0);
-                self.reception.listen(socket.into(), admit)?;
+                let accept =
+                    move |listener: &UnixListener| handler.accept_client(listener.accept()?.0);
+                self.listeners.listen(socket.into(), accept)?;
             }
-            SocketKind::ControlConnection => desk.admit(socket.into())?,
-            SocketKind::ControlPort => port::serve(&self.reception, socket.into(), service)?,
-            SocketKind::Discovery => port::serve_discovery(&self.reception, socket.into())?,
+            SocketKind::ControlConnection => handler.accept_client(socket.into())?,
+            SocketKind::ControlPort => port::serve(&self.listeners, socket.into(), service)?,
+            SocketKind::Discovery => port::serve_discovery(&self.listeners, socket.into())?,
         }
         Ok(())
     }
@@ -218,7 +220,7 @@ impl Server {
         if self.updates.take().is_some() {
             mounts::detach_all(self.plan.specs());
             socket::remove(&self.plan.settings.data);
-            self.reception.close();
+            self.listeners.close();
             log::info!("unmounted {}", self.plan.base.display());
             self.send_to_keeper(&ToKeeper::Detached);
         }
@@ -226,8 +228,9 @@ impl Server {
 
     /// Stops the running commands for a handover. With `drain`, also answers all FUSE requests.
     fn stop_serving(self, drain: bool) -> Result<()> {
-        self.reception.close();
-        self.desk.wind_down(Instant::now() + COMMAND_STOP_TIMEOUT);
+        self.listeners.close();
+        self.handler
+            .stop_commands(Instant::now() + COMMAND_STOP_TIMEOUT);
         if drain {
             // Nobody is served while the last requests finish, so start when there are none.
             let idle_deadline = Instant::now() + self.plan.settings.timeout;

@@ -26,6 +26,7 @@ pub use superblock::Superblock;
 use self::cache::ImageKey;
 use self::metadata::Position;
 use super::FormatError;
+use crate::error::{ErrorKind, Failure};
 
 #[derive(Debug, thiserror::Error)]
 pub enum ImageError {
@@ -33,6 +34,15 @@ pub enum ImageError {
     Malformed(#[from] FormatError),
     #[error(transparent)]
     Source(#[from] io::Error),
+}
+
+impl From<ImageError> for Failure {
+    fn from(error: ImageError) -> Self {
+        match error {
+            ImageError::Malformed(_) => Self::new(ErrorKind::Damaged, error),
+            ImageError::Source(error) => error.into(),
+        }
+    }
 }
 
 type Result<T> = std::result::Result<T, ImageError>;
