@@ -319,3 +319,23 @@ fn a_missing_mksquashfs_is_named() {
     .failure()
     .says("install squashfs-tools");
 }
+
+#[test]
+fn info_shows_a_packages_variables_as_text() {
+    let (repo, tree) = (Repo::new(), sample());
+    let pack = |variable| repo.pack_with("app.tool.1", tree.path(), &["--env", variable]);
+    pack("NAME").exits(2).says("NAME=VALUE");
+    pack("A B=1").exits(2).says("letters, digits");
+    pack("TOOL_HOME={root}/$(id)=\x1b[2J").success();
+    repo.publish();
+    let client = repo.client();
+    let info = client.apkg(["info", "app.tool"]).success();
+    assert!(
+        !info
+            .prints("TOOL_HOME={root}/$(id)=")
+            .stdout
+            .contains('\x1b')
+    );
+    let info = client.apkg(["info", "app.tool", "--json"]).json();
+    assert_eq!(info["env"], json!({ "TOOL_HOME": "{root}/$(id)=\x1b[2J" }));
+}

@@ -99,6 +99,8 @@ fn fields(info: &service::Info) -> Vec<[String; 2]> {
     field("id", vec![info.id.to_string()]);
     field("installed", vec![format!("{installed}{withdrawn}")]);
     field("commands", vec![info.commands.join(" ")]);
+    let assignment = |(name, value)| format!("{name}={value}");
+    field("variables", info.env.iter().map(assignment).collect());
     field("needs", needs);
     field("missing", info.missing.clone());
     field(

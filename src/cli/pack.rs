@@ -47,6 +47,9 @@ pub struct Pack {
     /// Keep a tarball's single top folder instead of dropping it
     #[arg(long, alias = "no-strip")]
     keep_top_folder: bool,
+    /// Set a variable for the package's commands; {root} is its folder on the mount. Repeatable
+    #[arg(long, value_name = "NAME=VALUE", value_parser = pack::parse_variable)]
+    env: Vec<(String, String)>,
     /// A start-up profile from `apkg trace`, which clients fetch at the package's first use
     #[arg(long, value_name = "FILE")]
     prefetch: Option<PathBuf>,
@@ -73,6 +76,7 @@ impl Pack {
             },
             compressor: self.compressor,
             keep_top_folder: self.keep_top_folder,
+            env: self.env.into_iter().collect(),
             profile: profile.unwrap_or_default(),
             epoch: pack::source_date_epoch()?,
             ..PackOptions::new(name)

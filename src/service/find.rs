@@ -1,6 +1,6 @@
 //! Questions about packages: which there are, what one is, and which are installed.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
@@ -30,6 +30,9 @@ pub struct Info {
     pub homepage: Option<String>,
     pub license: Option<String>,
     pub commands: Vec<String>,
+    /// The variables that its commands get, with `{root}` still in them.
+    #[serde(default)]
+    pub env: BTreeMap<String, String>,
     pub installed: bool,
     /// It is installed, but only because others need it.
     pub dependency: bool,
@@ -124,6 +127,7 @@ impl Service {
             description: metadata.description,
             homepage: metadata.homepage,
             license: metadata.license,
+            env: metadata.env.into_iter().collect(),
             installed: installed.member(&key).is_some(),
             dependency: installed.member(&key).is_some() && !installed.is_wanted(&key),
             withdrawn: self.is_withdrawn(&key)?,

@@ -22,7 +22,7 @@ use serde::Serialize;
 pub use metadata::About;
 pub use mksquashfs::COMPRESSORS;
 pub use naming::full_name;
-pub use options::{PackOptions, source_date_epoch};
+pub use options::{PackOptions, parse_variable, source_date_epoch};
 pub use profile::Profile;
 pub(super) use scratch::Scratch;
 pub use source::is_within;

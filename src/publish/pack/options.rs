@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::env;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
 use super::{About, Profile};
+use crate::format::metadata::is_variable_name;
 use crate::name::FullName;
 
 /// The options of `pack`, from the command line or from a recipe.
@@ -38,6 +39,22 @@ impl PackOptions {
             epoch: None,
         }
     }
+}
+
+/// `NAME=VALUE`. The value is kept exactly as it is.
+pub fn parse_variable(text: &str) -> Result<(String, String)> {
+    let (name, value) = text.split_once('=').context("write NAME=VALUE")?;
+    check_variable(name.trim(), value)?;
+    Ok((name.trim().to_owned(), value.to_owned()))
+}
+
+pub fn check_variable(name: &str, value: &str) -> Result<()> {
+    ensure!(
+        is_variable_name(name),
+        "a variable's name has only letters, digits and _, and does not start with a digit"
+    );
+    ensure!(!value.contains('\0'), "a variable cannot hold a NUL");
+    Ok(())
 }
 
 /// The variable `SOURCE_DATE_EPOCH`, unless it is unset or empty.
