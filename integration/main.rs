@@ -12,6 +12,7 @@ mod failures;
 mod generations;
 mod go_daemon;
 mod handover;
+mod homes;
 mod hosting;
 mod images;
 mod mirror;

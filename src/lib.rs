@@ -8,6 +8,7 @@ mod catalog;
 mod cli;
 mod config;
 mod daemon;
+mod data_dir;
 mod database;
 mod error;
 mod format;

@@ -40,19 +40,15 @@ pub struct DatabaseSettings {
 #[error("there is no home directory; set HOME, or name the directory")]
 pub struct NoHome;
 
-pub fn default_data() -> Result<PathBuf, NoHome> {
-    default_place("/var/lib/apkg", ".cache/apkg")
-}
-
 /// Where the databases are mounted when no other directory is named.
 pub fn default_base() -> Result<PathBuf, NoHome> {
-    default_place("/pkg", "pkg")
+    match rustix::process::geteuid().is_root() {
+        true => Ok("/pkg".into()),
+        false => Ok(home()?.join("pkg")),
+    }
 }
 
-fn default_place(for_root: &str, in_home: &str) -> Result<PathBuf, NoHome> {
-    if rustix::process::geteuid().is_root() {
-        return Ok(for_root.into());
-    }
+pub fn home() -> Result<PathBuf, NoHome> {
     let home = std::env::home_dir().and_then(|home| std::path::absolute(home).ok());
-    home.map(|home| home.join(in_home)).ok_or(NoHome)
+    home.ok_or(NoHome)
 }

@@ -10,6 +10,7 @@ use log::LevelFilter;
 
 pub use crate::config::database_name;
 use crate::config::{self, Config};
+use crate::data_dir;
 pub use crate::settings::default_base;
 use crate::settings::{self, DatabaseSettings, Settings};
 use crate::trust::{Keyring, PublicKey, TrustError};
@@ -88,7 +89,7 @@ impl Options {
         let variable = env::var_os("APKG_DATA").filter(|value| !value.is_empty());
         match self.data.clone().or(variable.map(PathBuf::from)) {
             Some(data) => absolute(&data),
-            None => Ok(settings::default_data()?),
+            None => Ok(data_dir::default()?),
         }
     }
 

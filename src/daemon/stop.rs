@@ -23,7 +23,8 @@ pub fn unmount(data: &Path, base: Option<&Path>, if_busy: IfBusy) -> Result<()> 
     let own_source = source_of(data);
     let is_selected = |mount: &Mount| match &base {
         Some(base) => mount.point == *base || mount.point.parent() == Some(base),
-        None => mount.source == own_source,
+        // The directory may have been moved since, and have left a symlink.
+        None => data_of(&mount.source).is_some_and(|data| source_of(data) == own_source),
     };
     let find = || -> Result<Vec<Mount>> {
         let table = table::read()?.into_iter().rev();

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail};
 
 use crate::atomic;
 use crate::catalog::Catalog;
+use crate::data_dir;
 use crate::database::Database;
 use crate::install::Installer;
 use crate::mounts;
@@ -48,6 +49,7 @@ fn unless_absent<T>(read: io::Result<T>, path: &Path) -> Result<Option<T>> {
 /// Checks the directory's version, and makes the directory if there is none.
 pub fn prepare(data: &Path) -> Result<()> {
     check_version(data)?;
+    data_dir::warn_if_shared_between_hosts(data);
     let format = data.join(FORMAT_FILE);
     if format.exists() {
         return Ok(());
