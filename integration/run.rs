@@ -208,3 +208,62 @@ fn forbidden_user_namespaces_are_explained() {
         .says("user namespace")
         .says("user.max_user_namespaces");
 }
+
+#[test]
+fn a_command_keeps_its_files_when_every_process_of_its_unit_is_signalled() {
+    let repo = Repo::new();
+    repo.add_files("app.unit.1", [("share/farewell", "saved\n")]);
+    let client = repo.client();
+    let script = "touch ready; until [ -e stop ]; do sleep 0.05; done
+        cat /pkg/main/app.unit/share/farewell";
+    let command = client.start(["run", "app.unit", "--", "sh", "-c", script]);
+    wait_until("it runs", || client.home().join("ready").exists());
+    let [server] = client.daemon_processes()[..] else {
+        panic!("`run` should have one server");
+    };
+    for stop in [Signal::TERM, Signal::INT, Signal::QUIT, Signal::HUP] {
+        signal(server, stop);
+    }
+    wait_until("the server has handled them", || {
+        let status = fs::read_to_string(format!("/proc/{server}/status")).unwrap();
+        status.contains("ShdPnd:\t0000000000000000")
+    });
+    client.home().write("stop", "");
+
+    command.finish().success().prints("saved");
+    wait_until("its server is gone", || {
+        client.daemon_processes().is_empty()
+    });
+}
+
+#[test]
+fn libraries_and_the_rest_of_etc_stay_current_when_the_system_runs_ldconfig() {
+    let script = r#"
+        mkdir layers extra; mount -t tmpfs layers layers; mkdir layers/upper layers/work
+        mount -t overlay etc -o lowerdir=/etc,upperdir=layers/upper,workdir=layers/work /etc
+        [ ! -d /var/cache/ldconfig ] || mount -t tmpfs aux /var/cache/ldconfig
+        echo 'int f;' | cc -xc - -shared -Wl,-soname,libextra.so.1 -o extra/libextra.so.1
+        mkfifo -m 666 ready go
+        cat >inside <<'END'
+            for round in 1 2 3; do echo >ready; read _ <go; hello-cached; done
+            until /sbin/ldconfig -p | grep -q libextra; do sleep 0.05; done
+            hello-cached; cat /etc/added
+END
+        drive() {
+            for round in 1 2 3; do
+                read _ <ready; echo new >/etc/added; /sbin/ldconfig -X "$HOME/extra"; echo >go
+            done
+            /sbin/ldconfig -p | fails grep libgreet
+        }
+        reset() { rm /etc/added; /sbin/ldconfig -X; }
+        as_user="user env APKG_DATA=$HOME/user/data"
+
+        drive & $as_user apkg run app.hello.core -- sh -e inside; wait $!; reset
+        # The command has ended, and a process that it started is still inside.
+        drive & apkg run app.hello.core -- sh -c 'sh -e inside &' | cat; wait $!; reset
+        drive & apkg run app.hello.core -- apkg run sys.tz -- sh -e inside; wait $!
+        while grep -qs '^[0-9]* (apkg[^)]*) [^Z]' /proc/[0-9]*/stat; do sleep 0.05; done"#;
+    let once = "hello from greet\n".repeat(4) + "new\n";
+    let ran = hello_repo().client().isolated(script).success();
+    assert_eq!(ran.stdout, once.repeat(3), "{}", ran.stderr);
+}

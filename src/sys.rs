@@ -4,8 +4,18 @@
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
-use rustix::process::Pid;
+use rustix::process::{Pid, WaitOptions, waitpid};
 use rustix::thread::UnshareFlags;
+
+/// The signals that a terminal or a service manager may send to every process of a job.
+pub const STOP_SIGNALS: [libc::c_int; 6] = [
+    libc::SIGHUP,
+    libc::SIGINT,
+    libc::SIGQUIT,
+    libc::SIGTERM,
+    libc::SIGUSR1,
+    libc::SIGUSR2,
+];
 
 fn check_errno(result: libc::c_int) -> io::Result<libc::c_int> {
     match result {
@@ -58,14 +68,19 @@ pub fn replace_descriptor(target: BorrowedFd<'_>, source: BorrowedFd<'_>) -> io:
 ///
 /// Only for the start of `main`, before anything has been opened.
 pub fn close_inherited_descriptors() {
+    close_descriptors_except(&[]);
+}
+
+fn close_descriptors_except(kept: &[BorrowedFd<'_>]) {
     let Ok(listing) = std::fs::read_dir("/proc/self/fd") else {
         return;
     };
     let numbers: Vec<libc::c_int> = listing
         .filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok())
         .collect();
-    for number in numbers.into_iter().filter(|&number| number > 2) {
-        // SAFETY: nothing in this process owns a descriptor yet, and the listing's is closed.
+    let is_kept = |number| number <= 2 || kept.iter().any(|fd| fd.as_raw_fd() == number);
+    for number in numbers.into_iter().filter(|&number| !is_kept(number)) {
+        // SAFETY: the callers rule out any later use of these, and the listing's is closed.
         unsafe { libc::close(number) };
     }
 }
@@ -138,4 +153,22 @@ pub fn fork_and_detach() -> io::Result<()> {
         0 => Ok(rustix::process::setsid().map(drop)?),
         _ => exit_now(0),
     }
+}
+
+/// Forks a process that is in a new session and is not a child of this one. Returns true in it.
+///
+/// The new process has no descriptor above 2 but `kept`. It must use no other that was open, and
+/// end with [`exit_now`]. The caller must have only one thread.
+pub fn fork_orphan(kept: &[BorrowedFd<'_>]) -> io::Result<bool> {
+    // SAFETY: with one thread, the child's copy of every lock and allocation is in order.
+    if let Some(child) = Pid::from_raw(check_errno(unsafe { libc::fork() })?) {
+        // This fails if SIGCHLD is ignored, and then the kernel has reaped the child.
+        _ = rustix::io::retry_on_intr(|| waitpid(Some(child), WaitOptions::empty()));
+        return Ok(false);
+    }
+    if fork_and_detach().is_err() {
+        exit_now(1);
+    }
+    close_descriptors_except(kept);
+    Ok(true)
 }

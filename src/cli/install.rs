@@ -10,7 +10,7 @@ use super::Context;
 use super::backend::unexpected;
 use crate::install::{Change, ChangeSummary, HistoryEntry};
 use crate::mounts::table;
-use crate::sandbox::place_of;
+use crate::sandbox::mount_point_of;
 use crate::service::{Installed, Request, Response};
 
 /// Download packages and all that they need, and link their commands in the profile
@@ -36,7 +36,7 @@ impl Install {
         let request = Request::Install { names, dry_run };
         let outcome = request_change(context, request, "already installed")?;
         let needs_others = outcome.added.iter().any(|added| added.dependency);
-        if outcome.changed && needs_others && !table::is_mount_point(&place_of("main")) {
+        if outcome.changed && needs_others && !table::is_mount_point(&mount_point_of("main")) {
             (context.out)
                 .hint("It needs the tree at /pkg, so start it with `apkg run -- COMMAND`.");
         }

@@ -11,7 +11,7 @@ use anyhow::{Context as _, Result, anyhow};
 use clap::{Args, ValueHint};
 
 use super::{Context, Exit, Usage, output};
-use crate::daemon::{Client, Stage};
+use crate::daemon::{Client, RunNamespace};
 
 /// What a shell searches when there is no `PATH`.
 const DEFAULT_PATH: &str = "/usr/local/bin:/usr/bin:/bin";
@@ -34,15 +34,16 @@ pub struct Run {
 impl Run {
     pub fn run(self, context: &Context) -> Result<()> {
         let options = &context.options;
-        let stage = match Client::if_running(&options.data()?, Stage::with_daemon)?.flatten() {
-            Some(stage) => stage,
-            None => Stage::with_own_server(
-                options.settings()?,
-                super::daemon::verbosity(options),
-                None,
-            )?,
-        };
-        let mut command = command_on(stage, context, self.names, &self.command)?;
+        let namespace =
+            match Client::if_running(&options.data()?, RunNamespace::with_daemon)?.flatten() {
+                Some(namespace) => namespace,
+                None => RunNamespace::with_own_server(
+                    options.settings()?,
+                    super::daemon::verbosity(options),
+                    None,
+                )?,
+            };
+        let mut command = command_in(namespace, context, self.names, &self.command)?;
         // The command takes this process's place, so its status, signals and terminal are ours.
         let error = command.exec();
         Err(not_started(&command, error))
@@ -81,9 +82,9 @@ fn file_of(command: &Command) -> Option<PathBuf> {
     candidates.find(|file| file.is_file())
 }
 
-/// Sets the stage for the packages, and makes the command that runs on it.
-pub fn command_on(
-    stage: Stage,
+/// Mounts the packages in the namespace, and makes the command that runs there.
+pub fn command_in(
+    namespace: RunNamespace,
     context: &Context,
     names: Vec<String>,
     words: &[OsString],
@@ -92,8 +93,8 @@ pub fn command_on(
         return Err(Usage("a command must follow `--`".into()).into());
     };
     let db = context.options.db.as_deref();
-    let environment = context.with_progress(|watch| stage.environment(db, names, watch))?;
-    stage.set(&environment)?;
+    let environment = context.with_progress(|watch| namespace.environment(db, names, watch))?;
+    namespace.mount_packages(&environment)?;
 
     let inherited = env::var_os("PATH").unwrap_or(DEFAULT_PATH.into());
     let path = environment

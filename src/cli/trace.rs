@@ -15,7 +15,7 @@ use signal_hook::iterator::Signals;
 
 use super::backend::unexpected;
 use super::{Context, Exit, run};
-use crate::daemon::{Client, Recording, Stage};
+use crate::daemon::{Client, Recording, RunNamespace};
 use crate::service::{Request, Response};
 use crate::settings::Settings;
 
@@ -63,10 +63,14 @@ impl Trace {
             name: self.name.clone(),
             file: lines.path().to_owned(),
         };
-        let stage =
-            Stage::with_own_server(settings, super::daemon::verbosity(options), Some(recording))?;
-        stage.cover(&covered)?;
-        let mut command = run::command_on(stage, context, vec![self.name.clone()], &self.command)?;
+        let namespace = RunNamespace::with_own_server(
+            settings,
+            super::daemon::verbosity(options),
+            Some(recording),
+        )?;
+        namespace.mount_over(&covered)?;
+        let mut command =
+            run::command_in(namespace, context, vec![self.name.clone()], &self.command)?;
         if self.output.is_none() {
             command.stdout(io::stderr());
         }

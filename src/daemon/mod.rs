@@ -24,7 +24,7 @@ pub use control::fuzz;
 pub use layout::Layout;
 pub use logfile::LogFile;
 pub use plan::Recording;
-pub use run::Stage;
+pub use run::RunNamespace;
 pub use server::{private_server_main, server_main};
 pub use start::{Startup, keeper_main};
 pub use stop::unmount;

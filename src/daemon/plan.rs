@@ -51,8 +51,6 @@ pub enum RunMode {
     Private,
 }
 
-/// A daemon's configuration. An older keeper sends it to newer servers, so its serialized names
-/// must not change.
 /// One mount of the plan: where it goes, and what it shows.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PlannedMount {

@@ -1,4 +1,4 @@
-//! Making this process a place where packages run: the tree at `/pkg`, with or without a daemon.
+//! Gives this process a mount namespace with the packages at `/pkg`, with or without a daemon.
 
 use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
@@ -15,7 +15,7 @@ use super::program::LaunchSpec;
 use crate::format::ldso;
 use crate::fuse::Connection;
 use crate::mounts::{self, MountOptions, MountSpec, table};
-use crate::sandbox::{Sandbox, place_of};
+use crate::sandbox::{Sandbox, mount_point_of};
 use crate::service::{self, Environment, Request, Response};
 use crate::settings::Settings;
 
@@ -23,14 +23,14 @@ use crate::settings::Settings;
 const MAIN: &str = "main";
 
 /// This process in its own mount namespace, and a server whose mounts it can reach.
-pub struct Stage {
+pub struct RunNamespace {
     sandbox: Sandbox,
     client: Client,
     /// Each database's name, and where it is mounted.
     databases: Vec<(String, PathBuf)>,
 }
 
-impl Stage {
+impl RunNamespace {
     /// `None` if the daemon has no package tree that this process can see.
     ///
     /// The process must have only one thread.
@@ -50,7 +50,7 @@ impl Stage {
         }))
     }
 
-    /// Starts a server that stays outside the namespace, and so ends when its last process does.
+    /// Starts a server outside the namespace. It exits when the namespace's last process has.
     ///
     /// The process must have only one thread.
     pub fn with_own_server(
@@ -67,13 +67,13 @@ impl Stage {
         };
         let mut server = ServerProcess::spawn(&plan.program, &plan, start, &[serving.as_fd()])?;
         server.reap_parent()?;
-        await_step(&server)?;
+        wait_for_reply(&server)?;
 
         let sandbox = Sandbox::enter()?;
         let names: Vec<_> = (plan.settings.databases.iter())
             .map(|db| &*db.name)
             .collect();
-        sandbox.make_places(&with_main(&names))?;
+        sandbox.make_mount_points(&with_main(&names))?;
         let mut connections = Vec::new();
         for spec in plan.specs() {
             let device = mounts::open_device()?;
@@ -86,25 +86,26 @@ impl Stage {
             &connections,
             &[(SocketKind::ControlConnection, theirs.as_fd())],
         );
-        await_step(&server)?;
+        wait_for_reply(&server)?;
         Ok(Self {
             sandbox,
             client: Client::over(ours, &plan.settings.data),
             databases: (names.iter())
-                .map(|&name| (name.into(), place_of(name)))
+                .map(|&name| (name.into(), mount_point_of(name)))
                 .collect(),
         })
     }
 
-    /// Puts this stage's databases over their namesakes at these mount points.
-    pub fn cover(&self, others: &[(String, PathBuf)]) -> Result<()> {
+    /// Mounts each database over the mount of the same name in `others`.
+    pub fn mount_over(&self, others: &[(String, PathBuf)]) -> Result<()> {
         let working_directory = std::env::current_dir();
         for (name, point) in &self.databases {
             for (_, other) in others
                 .iter()
                 .filter(|(other, at)| other == name && at != point && table::is_mount_point(at))
             {
-                self.sandbox.plant(&self.sandbox.cut(point)?, other)?;
+                self.sandbox
+                    .attach(&self.sandbox.clone_mount(point)?, other)?;
             }
         }
         // It may lie in what was just covered.
@@ -128,26 +129,29 @@ impl Stage {
     }
 
     /// Puts the databases under `/pkg`, and the environment's libraries in the loader's cache.
-    pub fn set(self, environment: &Environment) -> Result<()> {
+    pub fn mount_packages(self, environment: &Environment) -> Result<()> {
         let names: Vec<_> = self.databases.iter().map(|(name, _)| &**name).collect();
-        let places = with_main(&names);
-        let mut cuttings = Vec::new();
-        for &place in &places {
-            let name = if names.contains(&place) {
-                place
+        let visible_names = with_main(&names);
+        let mut clones = Vec::new();
+        for &visible_name in &visible_names {
+            let name = if names.contains(&visible_name) {
+                visible_name
             } else {
                 &environment.database
             };
             let found = self.databases.iter().find(|(known, _)| known == name);
             let (_, point) = found.with_context(|| format!("{name} is not mounted"))?;
-            cuttings.push((self.sandbox.cut(point)?, place));
+            clones.push((self.sandbox.clone_mount(point)?, visible_name));
         }
-        self.sandbox.make_places(&places)?;
-        if !environment.ld_so_cache.is_empty() {
-            (self.sandbox).add_libraries(ldso::parse(&environment.ld_so_cache)?, MAIN)?;
-        }
-        (cuttings.iter())
-            .try_for_each(|(cutting, place)| self.sandbox.plant(cutting, &place_of(place)))
+        self.sandbox.make_mount_points(&visible_names)?;
+        let libraries = match &*environment.ld_so_cache {
+            [] => Vec::new(),
+            cache => ldso::parse(cache)?,
+        };
+        self.sandbox.add_libraries(libraries, MAIN)?;
+        (clones.iter()).try_for_each(|(clone, visible_name)| {
+            self.sandbox.attach(clone, &mount_point_of(visible_name))
+        })
     }
 }
 
@@ -163,7 +167,7 @@ fn private_plan(
 ) -> Result<Plan> {
     let mounts = settings.databases.iter().map(|database| PlannedMount {
         spec: MountSpec {
-            point: place_of(&database.name),
+            point: mount_point_of(&database.name),
             source: mounts::private_source_of(&settings.data),
             options: MountOptions::default(),
             overlay: None,
@@ -173,7 +177,7 @@ fn private_plan(
     Ok(Plan {
         mounts: mounts.collect(),
         settings,
-        base: place_of(""),
+        base: mount_point_of(""),
         port: None,
         load_unsigned: false,
         run_mode: RunMode::Private,
@@ -183,10 +187,10 @@ fn private_plan(
     })
 }
 
-fn await_step(server: &ServerProcess) -> Result<()> {
+fn wait_for_reply(server: &ServerProcess) -> Result<()> {
     loop {
         match server.receive() {
-            // Showing it would take a thread.
+            // A progress bar needs a thread, and the process must have only one.
             Some(ToKeeper::Progress(_)) => {}
             Some(ToKeeper::Failed(cause)) => bail!(cause),
             Some(_) => return Ok(()),

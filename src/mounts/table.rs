@@ -4,6 +4,7 @@ use std::collections::HashSet;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
@@ -81,6 +82,13 @@ impl ChangeWatcher {
         let mut wanted = [PollFd::new(&self.0, PollFlags::PRI)];
         rustix::io::retry_on_intr(|| poll(&mut wanted, None))?;
         Ok(())
+    }
+}
+
+/// A change shows as `POLLPRI`.
+impl AsFd for ChangeWatcher {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }
 

@@ -1,16 +1,19 @@
-//! The private mount namespace of `apkg run`: the system as it is, and `/pkg` besides.
+//! The private mount namespace of `apkg run`: the system's files as they are, plus `/pkg`.
 
-mod graft;
-mod loader;
+mod bind;
+mod ld_cache;
+mod ldconfig;
+mod members;
 mod namespace;
 
 use std::io;
-use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use rustix::fs::CWD;
 
 use crate::format::ldso;
+pub use bind::DetachedMount;
 
 /// Where packages expect to be.
 const BASE: &str = "/pkg";
@@ -18,11 +21,8 @@ const BASE: &str = "/pkg";
 /// Proof that this process has a mount namespace of its own.
 pub struct Sandbox(());
 
-/// A copy of a mount, which is attached nowhere yet.
-pub struct Cutting(OwnedFd);
-
-/// Where a database appears inside.
-pub fn place_of(database: &str) -> PathBuf {
+/// Where a database is mounted inside the namespace.
+pub fn mount_point_of(database: &str) -> PathBuf {
     Path::new(BASE).join(database)
 }
 
@@ -32,24 +32,24 @@ impl Sandbox {
         namespace::enter().map(Self)
     }
 
-    /// Take these before [`Self::make_places`], which can cover them.
-    pub fn cut(&self, mount: &Path) -> Result<Cutting> {
-        let cutting = graft::cut(rustix::fs::CWD, mount).map(Cutting);
-        cutting.with_context(|| format!("cannot reach {}", mount.display()))
+    /// Call this before [`Self::make_mount_points`], which can hide the mount.
+    pub fn clone_mount(&self, mount: &Path) -> Result<DetachedMount> {
+        DetachedMount::clone_of(CWD, mount)
+            .with_context(|| format!("cannot reach {}", mount.display()))
     }
 
-    /// Sees to it that each database has a directory, without creating one outside.
-    pub fn make_places(&self, databases: &[&str]) -> Result<()> {
+    /// Gives each database a directory under `/pkg`, without creating one outside the namespace.
+    pub fn make_mount_points(&self, databases: &[&str]) -> Result<()> {
         let make = || -> io::Result<()> {
-            if databases.iter().all(|name| place_of(name).is_dir()) {
+            if databases.iter().all(|name| mount_point_of(name).is_dir()) {
                 return Ok(());
             }
             let working_directory = std::env::current_dir();
             if Path::new(BASE).is_dir() {
-                graft::widen(Path::new(BASE), databases)?;
+                bind::add_directories(Path::new(BASE), databases)?;
             } else {
-                let places: Vec<_> = databases.iter().map(|name| format!("pkg/{name}")).collect();
-                graft::widen(Path::new("/"), &places)?;
+                let points: Vec<_> = databases.iter().map(|name| format!("pkg/{name}")).collect();
+                bind::add_directories(Path::new("/"), &points)?;
             }
             // If it cannot be reached by its path, it stays what it was.
             _ = working_directory.and_then(std::env::set_current_dir);
@@ -58,17 +58,22 @@ impl Sandbox {
         make().with_context(|| format!("cannot make {BASE} for the command"))
     }
 
-    /// Has the system's loader know `libraries` after its own.
+    /// Adds `libraries` to the loader's cache, after the system's. They stay there when the system
+    /// runs `ldconfig`.
     ///
-    /// Call it before anything is mounted at the place of `database`, which hides its file.
+    /// Call it before `database` is attached: the new cache is stored under that mount point. The
+    /// process must have only one thread.
     pub fn add_libraries(&self, libraries: Vec<ldso::Entry>, database: &str) -> Result<()> {
-        loader::extend_cache(libraries, &place_of(database))
-            .context("cannot add the packages' libraries to /etc/ld.so.cache")
+        let add = || match ld_cache::MergedCache::mount(libraries, &mount_point_of(database))? {
+            Some(cache) => ldconfig::start_watcher(cache),
+            None => Ok(()),
+        };
+        add().context("cannot add the packages' libraries to /etc/ld.so.cache")
     }
 
-    pub fn plant(&self, cutting: &Cutting, place: &Path) -> Result<()> {
-        let planted = place.canonicalize();
-        (planted.and_then(|place| graft::attach(&cutting.0, rustix::fs::CWD, &place)))
-            .with_context(|| format!("cannot mount {}", place.display()))
+    pub fn attach(&self, mount: &DetachedMount, point: &Path) -> Result<()> {
+        (point.canonicalize())
+            .and_then(|point| mount.attach(CWD, &point))
+            .with_context(|| format!("cannot mount {}", point.display()))
     }
 }

@@ -102,6 +102,7 @@ impl Server {
         let mut keeper_gone = false;
         while sessions > 0 {
             match self.events.recv()? {
+                Event::Signal(_) if self.plan.run_mode == RunMode::Private => {}
                 Event::Signal(SIGHUP) => self.updates.iter().for_each(UpdateChecker::check_now),
                 Event::Signal(SIGUSR2) if keeper_gone => {
                     log::error!("no handover without the keeper; unmount, and mount again");

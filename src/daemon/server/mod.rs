@@ -35,6 +35,11 @@ struct InheritedFds {
 /// the command that `apkg run` becomes.
 pub fn private_server_main() -> Result<()> {
     sys::fork_and_detach()?;
+    // A service manager signals all processes of a unit, and the command needs its files to shut
+    // down. This server exits when its mounts are gone.
+    for signal in sys::STOP_SIGNALS {
+        signal_hook::flag::register(signal, Arc::default())?;
+    }
     server_main()
 }
 
