@@ -12,8 +12,9 @@ build:
 demo: build
 	@scripts/demo
 
+# The ignored tests are those that need other programs' files: see docs/testing.md.
 test: lint
-	$(CARGO) test --locked
+	$(CARGO) test --locked -- $(if $(wildcard ../shared/reference),--include-ignored)
 
 S3_TOOLS = $(CURDIR)/target/s3-tools
 export PATH := $(PATH):$(S3_TOOLS)/bin

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::Command;
 
 use crate::measure::{command_millis, medians, millis, peak_mib};
-use crate::support::{Client, Mount, Scratch, foreign, reference};
+use crate::support::{Client, Mount, Scratch, foreign};
 use crate::table::{Table, against};
 
 /// Each measurement takes a few milliseconds, so it needs many samples.
@@ -85,7 +85,9 @@ pub fn run() -> Table {
         ]);
     };
     for (format, name, path) in SAMPLES {
-        if let Some(directory) = reference(format) {
+        let directory = Path::new(env!("CARGO_MANIFEST_DIR"))
+.join("../shared/reference").join(format);
+        if directory.exists() {
             row(format!("`{name}`"), &directory.join(name), path);
         }
     }

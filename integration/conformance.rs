@@ -42,10 +42,9 @@ fn check_everything(mount: &Mount, reference: &Path) {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn every_name_and_tree_matches_from_a_directory() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     check_everything(
         &client(&reference).repo(reference.join("repo")).mount(),
         &reference,
@@ -53,19 +52,17 @@ fn every_name_and_tree_matches_from_a_directory() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn every_name_and_tree_matches_over_http() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let server = Server::start(reference.join("repo"));
     check_everything(&client(&reference).repo(server.url()).mount(), &reference);
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn a_database_of_version_2_works() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let mount = client(&reference).repo(reference.join("repo-v2")).mount();
     let trees = trees(&reference);
     for (prefix, version) in [("libs.zlib", "1.2.11"), ("core.foobar", "1.10.0")] {
@@ -76,10 +73,9 @@ fn a_database_of_version_2_works() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn an_update_between_two_go_catalogs_adds_and_withdraws() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let copy = Scratch::new();
     run(Command::new("cp")
         .args(["-r", "--no-preserve=mode"])

@@ -241,10 +241,9 @@ fn a_dry_run_tells_the_size_and_fetches_little_of_it() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn the_go_tools_hello_brings_its_library_and_its_time_zones() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let server = Server::start(reference.join("repo"));
     let keys = format!("{0}/db.pub,{0}/package.pub", reference.display());
     let client = Client::new().repo(server.url()).key(keys);

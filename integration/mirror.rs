@@ -227,10 +227,9 @@ fn a_records_path_cannot_leave_the_copy() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn the_go_tools_repository_is_copied_whole_and_by_name() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let client = Client::new().key(format!("{0}/db.pub,{0}/package.pub", reference.display()));
     let server = Server::start(reference.join("repo"));
     mirror(&client, &server, &["app-misc.hello"]).success();

@@ -319,10 +319,9 @@ fn database_and_package_keys_can_differ_and_rotate() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn publishing_over_the_go_tools_repository_keeps_its_pins() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let repo = Repo::new();
     let copy = format!(
         "cp -r {} {1}; chmod -R u+w {1}",

@@ -7,10 +7,9 @@ use crate::support::forge::{self, Catalog, Key, Package};
 use crate::support::{Client, Fault, Repo, Scratch, full, noise, reference};
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn resolve_agrees_with_every_lookup_of_the_go_tools_repository() {
-    let Some(reference) = reference("azusa") else {
-        return;
-    };
+    let reference = reference("azusa");
     let client = Client::new()
         .repo(reference.join("repo"))
         .key(reference.join("db.pub"));

@@ -81,10 +81,9 @@ fn a_user_runs_packages_through_roots_daemon_without_installing() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn the_reference_hello_runs_for_a_user_with_the_server_stopped() {
-    let Some(azusa) = reference("azusa") else {
-        return;
-    };
+    let azusa = reference("azusa");
     let server = Server::start(azusa.join("repo"));
     let keys = ["db.pub", "package.pub"].map(|key| fs::read_to_string(azusa.join(key)).unwrap());
     let client =

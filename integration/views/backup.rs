@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
-use super::Viewed;
+use super::MountedView;
 use crate::support::foreign::{backup_file, content_path, edb};
 use crate::support::{Client, assert_eio, flip_byte, noise};
 
@@ -39,7 +39,7 @@ fn storage() -> Client {
 #[test]
 fn copying_the_tree_restores_a_backup() {
     let client = storage();
-    let _view = Viewed::by(&client, BACKUP.as_ref());
+    let _view = MountedView::for_client(&client, BACKUP.as_ref());
     client.sh("cp -a pkg/v/tree restored").success();
 
     let restored = client.home().join("restored");
@@ -62,7 +62,7 @@ fn no_byte_of_an_altered_content_is_given_out_until_it_is_repaired() {
     let client = storage();
     let stored = client.home().join("storage").join(content_path(&large()));
     flip_byte(&stored);
-    let view = Viewed::by(&client, BACKUP.as_ref());
+    let view = MountedView::for_client(&client, BACKUP.as_ref());
     assert_eio(fs::read(view.path("tree/docs/large")));
     client
         .sh("head -c 1 pkg/v/tree/docs/large")
@@ -76,7 +76,7 @@ fn no_byte_of_an_altered_content_is_given_out_until_it_is_repaired() {
 
 #[test]
 fn without_its_storage_a_backup_shows_its_tree_but_no_contents() {
-    let view = Viewed::bytes(&fs::read(storage().home().join(BACKUP)).unwrap());
+    let view = MountedView::bytes(&fs::read(storage().home().join(BACKUP)).unwrap());
     assert_eq!(view.names("tree"), ["docs", "empty", "link", "small"]);
     assert_eq!(
         view.path("tree/docs/large").metadata().unwrap().len(),

@@ -4,7 +4,7 @@ use std::fs;
 
 use serde_json::Value;
 
-use super::{Viewed, names, type_of};
+use super::{MountedView, names, type_of};
 use crate::support::{Mount, Repo, Scratch, full, mounts_below};
 
 fn text(mount: &Mount, path: &str) -> String {
@@ -101,7 +101,7 @@ fn an_exported_file_shows_the_same_as_its_view() {
         daemons_client
             .apkg(["export", format, "exported"])
             .success();
-        let view = Viewed::file(&mount.home().join("exported"));
+        let view = MountedView::file(&mount.home().join("exported"));
         mount
             .sh(&format!("diff -r pkg/{format} {}", view.path("").display()))
             .success();
@@ -127,4 +127,21 @@ fn the_views_can_be_left_out() {
         .client()
         .mount_with(["--no-views"]);
     assert_eq!(names(&mount.base()), ["main"]);
+}
+
+#[test]
+fn the_eix_export_has_no_character_that_xml_forbids() {
+    let (repo, tree) = (Repo::new(), Scratch::new());
+    tree.write("file", "");
+    let text = "one\u{1}\u{1b}\u{7f}\ntwo\u{ffff} é";
+    let about = ["--description", text, "--homepage", text, "--license", text];
+    repo.pack_with(&full("core.odd.1"), tree.path(), &about)
+        .success();
+    repo.publish();
+    let client = repo.client();
+    client.apkg(["export", "eix", "out"]).success();
+    let report = client.apkg(["inspect", "--json", "out"]).success().json();
+    for field in ["description", "homepage", "licenses"] {
+        assert_eq!(report["packages"]["core/odd"][field], "one two é");
+    }
 }

@@ -1,4 +1,5 @@
-//! Files written by each format's own program, read through a mount and by `inspect`.
+//! Samples of each format, read through a mount and by `inspect`: the project's own in
+//! `testdata/formats`, and those that each format's own program wrote.
 
 use std::collections::HashMap;
 use std::ffi::OsStr;
@@ -12,27 +13,57 @@ use flate2::read::GzDecoder;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
 
-use super::{Viewed, names, type_of};
+use super::{MountedView, names, type_of};
 use crate::support::{Client, assert_eio, reference};
 
 /// Trees that no tool can walk to the end.
-const ENDLESS: [&str; 2] = ["shared-doubling", "deep"];
+const TOO_LARGE_TO_WALK: [&str; 2] = ["shared-doubling", "deep"];
 
-/// Checks every sample of a format: `check` gets the view's root and the expected JSON.
-fn each_sample(format: &str, check: fn(&Path, &Value)) {
-    let Some(directory) = reference(format) else {
-        return;
-    };
-    let samples = names(&directory);
+#[test]
+fn the_projects_own_samples_of_each_format_read_as_expected() {
+ let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("testdata/formats");
+each_sample(&samples.join("cdb"), "cdb", check_cdb);
+each_sample(&samples.join("crod"), "crod", check_crod);
+each_sample(&samples.join("eix"), "eix", check_eix);
+each_sample(&samples.join("edb"), "edb", check_edb);
+}
+
+#[test]
+#[ignore = "needs ../shared/reference"]
+fn cdb_files_read_as_commando_reads_them() {
+ each_sample(&reference("cdb"), "cdb", check_cdb);
+}
+
+#[test]
+#[ignore = "needs ../shared/reference"]
+fn crod_files_read_as_the_perl_module_reads_them() {
+ each_sample(&reference("crod"), "crod", check_crod);
+}
+
+#[test]
+#[ignore = "needs ../shared/reference"]
+fn eix_files_read_as_eix_reads_them() {
+ each_sample(&reference("eix"), "eix", check_eix);
+}
+
+#[test]
+#[ignore = "needs ../shared/reference"]
+fn edb_files_read_as_ebakup_reads_them() {
+ each_sample(&reference("edb"), "edb", check_edb);
+}
+
+/// Checks every sample of a format in `directory`: `check` gets the view's root and the expected JSON.
+fn each_sample(directory: &Path, format: &str, check: fn(&Path, &Value)) {
+    let samples = names(directory);
     let samples = samples
         .iter()
         .filter_map(|name| Some(name.split_once(".expected.json")?.0));
     let mut count = 0;
     for sample in samples {
         eprintln!("checking {sample}");
-        let expected = unpacked(&directory.join(format!("{sample}.expected.json")));
+        let expected = read_maybe_gzipped(&directory.join(format!("{sample}.expected.json")));
         let expected = serde_json::from_slice(&expected).unwrap();
-        let view = Viewed::bytes(&unpacked(&directory.join(format!("{sample}.{format}"))));
+        let view = MountedView::bytes(&read_maybe_gzipped(&directory.join(format!("{sample}.{format}"))));
         check(&view.path(""), &expected);
         walk_with_tools(&view.mount, sample);
         check_inspect(&view.mount, sample, &expected);
@@ -42,7 +73,7 @@ fn each_sample(format: &str, check: fn(&Path, &Value)) {
 }
 
 /// The file, or its gzipped form.
-fn unpacked(path: &Path) -> Vec<u8> {
+fn read_maybe_gzipped(path: &Path) -> Vec<u8> {
     fs::read(path).unwrap_or_else(|_| {
         let mut bytes = Vec::new();
         let packed = File::open(path.with_added_extension("gz")).unwrap();
@@ -52,7 +83,7 @@ fn unpacked(path: &Path) -> Vec<u8> {
 }
 
 fn walk_with_tools(client: &Client, sample: &str) {
-    if ENDLESS.contains(&sample) {
+    if TOO_LARGE_TO_WALK.contains(&sample) {
         client.sh("find pkg/v -maxdepth 10 > found").success();
     } else if sample.starts_with("large") {
         // Every file has just been read.
@@ -101,9 +132,9 @@ fn without_rounding(value: &Value) -> Value {
 
 /// Gives the entries of one directory their file names.
 #[derive(Default)]
-struct Namer(HashMap<Vec<u8>, usize>);
+struct ExpectedNames(HashMap<Vec<u8>, usize>);
 
-impl Namer {
+impl ExpectedNames {
     fn name(&mut self, raw: impl AsRef<[u8]>) -> PathBuf {
         let raw = raw.as_ref();
         let escape = |&byte: &u8| match byte {
@@ -146,7 +177,7 @@ fn count(directory: &Path) -> usize {
 
 /// A list is one item on each line, and anything else one line.
 #[track_caller]
-fn assert_holds(path: &Path, value: &Value) {
+fn assert_file_shows(path: &Path, value: &Value) {
     let expected = match value {
         Value::Array(items) => items
             .iter()
@@ -159,20 +190,15 @@ fn assert_holds(path: &Path, value: &Value) {
     assert_eq!(String::from_utf8_lossy(&found), expected, "{path:?}");
 }
 
-#[test]
-fn cdb_files_read_as_commando_reads_them() {
-    each_sample("cdb", |root, expected| {
+fn check_cdb(root: &Path, expected: &Value) {
         let commands = expected.as_object().unwrap();
         assert_eq!(count(root), commands.len());
         for (command, packages) in commands {
-            assert_holds(&root.join(Namer::default().name(command)), packages);
+            assert_file_shows(&root.join(ExpectedNames::default().name(command)), packages);
         }
-    });
 }
 
-#[test]
-fn crod_files_read_as_the_perl_module_reads_them() {
-    each_sample("crod", |root, expected| {
+fn check_crod(root: &Path, expected: &Value) {
         let is_scalar = expected["root"].get("ref").is_none();
         let top = if is_scalar {
             root.join("value")
@@ -185,7 +211,6 @@ fn crod_files_read_as_the_perl_module_reads_them() {
             visits: HashMap::new(),
         };
         walk.check(&top, &expected["root"]);
-    });
 }
 
 struct CrodWalk<'a> {
@@ -213,7 +238,7 @@ impl CrodWalk<'_> {
                 .unwrap();
             assert_eq!(hex::encode(found.to_be_bytes()), text(&node["bits"]));
         } else {
-            assert_holds(path, node.get("int").unwrap_or(node));
+            assert_file_shows(path, node.get("int").unwrap_or(node));
         }
     }
 
@@ -234,7 +259,7 @@ impl CrodWalk<'_> {
             return;
         }
         self.ancestors.push((offset, path.into()));
-        let mut namer = Namer::default();
+        let mut expected_names = ExpectedNames::default();
         for (index, item) in list(items).iter().enumerate() {
             if kind == "array" {
                 self.check(&path.join(index.to_string()), item);
@@ -245,15 +270,13 @@ impl CrodWalk<'_> {
                 Value::Bool(false) => "",
                 key => text(key.get("int").or(key.get("float")).unwrap_or(key)),
             };
-            self.check(&path.join(namer.name(key)), &item[1]);
+            self.check(&path.join(expected_names.name(key)), &item[1]);
         }
         self.ancestors.pop();
     }
 }
 
-#[test]
-fn eix_files_read_as_eix_reads_them() {
-    each_sample("eix", |root, expected| {
+fn check_eix(root: &Path, expected: &Value) {
         let overlay = |(index, overlay): (usize, &Value)| {
             format!(
                 "{index}\t{}\t{}",
@@ -262,7 +285,7 @@ fn eix_files_read_as_eix_reads_them() {
             )
         };
         let overlays = list(&expected["overlays"]).iter().enumerate().map(overlay);
-        assert_holds(&root.join(".overlays"), &overlays.collect());
+        assert_file_shows(&root.join(".overlays"), &overlays.collect());
 
         let categories = list(&expected["categories"]);
         let packages = expected["packages"].as_object().unwrap();
@@ -277,9 +300,9 @@ fn eix_files_read_as_eix_reads_them() {
             let directory = root.join(name);
             let fields = check_fields(&directory, package);
             assert_eq!(count(&directory), fields + 2);
-            let (mut namer, mut last) = (Namer::default(), PathBuf::new());
+            let (mut expected_names, mut last) = (ExpectedNames::default(), PathBuf::new());
             for version in list(&package["versions"]) {
-                last = Path::new("versions").join(namer.name(text(&version["version"])));
+                last = Path::new("versions").join(expected_names.name(text(&version["version"])));
                 let directory = directory.join(&last);
                 assert_eq!(count(&directory), check_fields(&directory, version));
             }
@@ -289,10 +312,9 @@ fn eix_files_read_as_eix_reads_them() {
             );
             assert_eq!(directory.join("latest").read_link().unwrap(), last);
         }
-    });
 }
 
-/// Returns how many there are.
+/// Compares each field with its file, and returns the number of fields.
 fn check_fields(directory: &Path, record: &Value) -> usize {
     let mut fields = 0;
     for (name, value) in record.as_object().unwrap() {
@@ -300,21 +322,19 @@ fn check_fields(directory: &Path, record: &Value) -> usize {
             let found = hex::encode(fs::read(directory.join(name)).unwrap());
             assert_eq!(found, format!("{}0a", text(value)));
         } else if name != "versions" {
-            assert_holds(&directory.join(name), value);
+            assert_file_shows(&directory.join(name), value);
             fields += 1;
         }
     }
     fields
 }
 
-#[test]
-fn edb_files_read_as_ebakup_reads_them() {
-    each_sample("edb", |root, expected| {
-        assert_holds(&root.join("magic"), &expected["magic"]);
-        let mut namer = Namer::default();
+fn check_edb(root: &Path, expected: &Value) {
+        assert_file_shows(&root.join("magic"), &expected["magic"]);
+        let mut expected_names = ExpectedNames::default();
         for setting in list(&expected["settings"]) {
-            assert_holds(
-                &root.join("settings").join(namer.name(text(&setting[0]))),
+            assert_file_shows(
+                &root.join("settings").join(expected_names.name(text(&setting[0]))),
                 &setting[1],
             );
         }
@@ -336,7 +356,6 @@ fn edb_files_read_as_ebakup_reads_them() {
         if expected.get("tree").is_some() {
             check_backup(&root.join("tree"), expected);
         }
-    });
 }
 
 fn check_backup(tree: &Path, expected: &Value) {
@@ -346,7 +365,7 @@ fn check_backup(tree: &Path, expected: &Value) {
         let (mut raw, mut shown, mut entry) = (Vec::new(), Vec::new(), Some(entry));
         while let Some(member) = entry {
             raw.insert(0, text(&member["name_hex"]));
-            shown.insert(0, Namer::default().name(hex::decode(raw[0]).unwrap()));
+            shown.insert(0, ExpectedNames::default().name(hex::decode(raw[0]).unwrap()));
             entry = entries
                 .iter()
                 .find(|other| other["dirid"] == member["parent"]);

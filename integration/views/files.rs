@@ -5,7 +5,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 
 use rustix::process::Signal;
 
-use super::{Viewed, names, try_mount, type_of};
+use super::{MountedView, names, try_mount, type_of};
 use crate::support::foreign::{BLOCK_SIZE, cdb, crod, edb, eix};
 use crate::support::{Client, assert_eio, mounts_below, signal, wait_until};
 
@@ -36,7 +36,7 @@ fn a_file_is_shown_without_a_repository_whatever_it_is_called() {
 #[test]
 fn odd_and_repeated_keys_all_get_a_name() {
     let keys = ["b", "", ".", "a/b", "b", "50%", "b"];
-    let view = Viewed::bytes(&crod(&Vec::from_iter(
+    let view = MountedView::bytes(&crod(&Vec::from_iter(
         keys.iter().zip(["1", "2", "3", "4", "5", "6", "7"]),
     )));
     assert_eq!(
@@ -52,7 +52,7 @@ fn odd_and_repeated_keys_all_get_a_name() {
 
 #[test]
 fn the_first_record_of_a_command_wins() {
-    let view = Viewed::bytes(&cdb([("a", "one\n\ntwo\n"), ("a", "three\n"), ("b", "\n")]));
+    let view = MountedView::bytes(&cdb([("a", "one\n\ntwo\n"), ("a", "three\n"), ("b", "\n")]));
     assert_eq!(view.names(""), ["a", "b"]);
     assert_eq!([view.text("a"), view.text("b")], ["one\ntwo\n", ""]);
 }
@@ -60,7 +60,7 @@ fn the_first_record_of_a_command_wins() {
 #[test]
 fn a_collection_inside_itself_is_a_symlink() {
     // [[the root, itself], -7]
-    let view = Viewed::bytes(b"CROD\0\x40\x02\x09\x0d\x40\x02\x05\x09\xc4\x07");
+    let view = MountedView::bytes(b"CROD\0\x40\x02\x09\x0d\x40\x02\x05\x09\xc4\x07");
     let links = ["0/0", "0/1"].map(|path| view.path(path).read_link().unwrap());
     assert_eq!(links.map(|link| link.display().to_string()), ["..", "."]);
     assert_eq!(view.text("0/1/0/1"), "-7\n");
@@ -74,9 +74,9 @@ fn a_collection_inside_itself_is_a_symlink() {
 #[test]
 fn what_precedes_damage_is_shown_with_a_warning() {
     let bytes = cdb([("a", "one\n"), ("b", "two\n")]);
-    let view = Viewed::bytes(&bytes[..bytes.len() - 2]);
+    let view = MountedView::bytes(&bytes[..bytes.len() - 2]);
     assert_eq!(view.names(""), ["a"]);
-    view.mounting.says("damaged").says("offset 23");
+    view.mount_output.says("damaged").says("offset 23");
 }
 
 #[test]
@@ -84,7 +84,7 @@ fn a_damaged_node_fails_alone() {
     let mut bytes = crod(&[("a", "1"), ("b", "2")]);
     let last_node = bytes.len() - 3;
     bytes[last_node] = 0xfc;
-    let view = Viewed::bytes(&bytes);
+    let view = MountedView::bytes(&bytes);
     assert_eq!(view.names(""), ["a", "b"]);
     assert_eq!(view.text("a"), "1\n");
     assert_eio(fs::read(view.path("b")));
@@ -94,10 +94,10 @@ fn a_damaged_node_fails_alone() {
 fn a_damaged_block_fails_alone() {
     let mut bytes = edb("other", [b"one".into(), b"two".into(), b"three".into()]);
     bytes[2 * BLOCK_SIZE] ^= 1;
-    let view = Viewed::bytes(&bytes);
+    let view = MountedView::bytes(&bytes);
     assert_eio(fs::read(view.path("blocks/2")));
     assert_eq!(view.text("blocks/3").trim_end_matches('\0'), "three");
-    view.mounting.says("offset 1024");
+    view.mount_output.says("offset 1024");
 }
 
 #[test]
@@ -134,7 +134,7 @@ fn a_view_is_open_to_those_who_may_read_its_file() {
     let client = Client::new();
     let file = client.home().write("file", cdb([("a", "one\n")]));
     fs::set_permissions(&file, Permissions::from_mode(0o640)).unwrap();
-    let view = Viewed::by(&client, &file);
+    let view = MountedView::for_client(&client, &file);
     let root = || view.path("").metadata().unwrap();
     assert_eq!(
         (root().mode() & 0o7777, root().uid()),
@@ -149,7 +149,7 @@ fn a_view_is_open_to_those_who_may_read_its_file() {
 
 #[test]
 fn every_path_works_after_the_server_is_killed() {
-    let view = Viewed::bytes(&eix(2));
+    let view = MountedView::bytes(&eix(2));
     for package in ["c0/p1", "c1/p2", "c1/p3"] {
         let server = view.mount.server_pid();
         assert_eq!(view.names(&format!("{package}/versions")).len(), 9);

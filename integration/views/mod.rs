@@ -14,30 +14,30 @@ use std::path::{Path, PathBuf};
 use crate::support::{Client, Mount, Run};
 
 /// A mount of one file, with no repository.
-struct Viewed {
+struct MountedView {
     mount: Mount,
-    mounting: Run,
+    mount_output: Run,
 }
 
-impl Viewed {
+impl MountedView {
     #[track_caller]
     fn file(file: &Path) -> Self {
-        Self::by(&Client::new(), file)
+        Self::for_client(&Client::new(), file)
     }
 
     /// Writes the bytes to `file` in a new home.
     #[track_caller]
     fn bytes(bytes: &[u8]) -> Self {
         let client = Client::new();
-        Self::by(&client, &client.home().write("file", bytes))
+        Self::for_client(&client, &client.home().write("file", bytes))
     }
 
     #[track_caller]
-    fn by(client: &Client, file: &Path) -> Self {
+    fn for_client(client: &Client, file: &Path) -> Self {
         crate::support::require_fuse();
         let mount = Mount::adopt(client);
-        let mounting = try_mount(client, file).success();
-        Self { mount, mounting }
+        let mount_output = try_mount(client, file).success();
+        Self { mount, mount_output }
     }
 
     fn path(&self, path: &str) -> PathBuf {
@@ -60,7 +60,7 @@ fn try_mount(client: &Client, file: &Path) -> Run {
     client.apkg(["mount", "pkg", "--views-only", "--view", &view])
 }
 
-/// Sorted.
+/// The names in a directory, sorted.
 #[track_caller]
 fn names(directory: &Path) -> Vec<String> {
     let entries = fs::read_dir(directory).unwrap();

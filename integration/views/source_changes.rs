@@ -5,17 +5,17 @@ use std::io::{Read, Write};
 use std::thread::sleep;
 use std::time::Duration;
 
-use super::Viewed;
+use super::MountedView;
 use crate::support::foreign::{cdb, crod};
 use crate::support::{Client, wait_until};
 
 /// A file whose one command is `name`.
-fn only(name: &str) -> Vec<u8> {
+fn cdb_with_command(name: &str) -> Vec<u8> {
     cdb([(name, "package\n"), ("same", name)])
 }
 
 #[track_caller]
-fn wait_for(view: &Viewed, name: &str) {
+fn wait_for(view: &MountedView, name: &str) {
     wait_until(&format!("the view shows {name}"), || {
         view.names("") == [name, "same"]
     });
@@ -29,12 +29,12 @@ fn a_view_follows_rewrites_renames_and_links() {
     let client = Client::new();
     let home = client.home();
     for name in ["b", "c", "d", "e", "f", "g", "h"] {
-        home.write(name, only(name));
+        home.write(name, cdb_with_command(name));
     }
-    home.write("one/real", only("a"));
+    home.write("one/real", cdb_with_command("a"));
     home.symlink("one/file", "real");
     home.symlink("current", "one");
-    let view = Viewed::by(&client, &home.join("current/file"));
+    let view = MountedView::for_client(&client, &home.join("current/file"));
     wait_for(&view, "a");
 
     for (name, change) in [
@@ -53,7 +53,7 @@ fn a_view_follows_rewrites_renames_and_links() {
 
 #[test]
 fn a_view_can_change_its_format() {
-    let view = Viewed::bytes(&only("a"));
+    let view = MountedView::bytes(&cdb_with_command("a"));
     assert!(!view.path("b").exists());
     view.mount
         .home()
@@ -64,9 +64,9 @@ fn a_view_can_change_its_format() {
 
 #[test]
 fn the_last_good_content_stays_while_the_file_is_bad_or_gone() {
-    let view = Viewed::bytes(&only("a"));
+    let view = MountedView::bytes(&cdb_with_command("a"));
     let file = view.mount.home().join("file");
-    let (cut_cdb, cut_crod) = (only("b"), crod(&[("b", "1"), ("c", "2")]));
+    let (cut_cdb, cut_crod) = (cdb_with_command("b"), crod(&[("b", "1"), ("c", "2")]));
     let bad: [Option<&[u8]>; 4] = [
         Some(&cut_cdb[..30]),
         Some(&cut_crod[..33]),
@@ -82,14 +82,14 @@ fn the_last_good_content_stays_while_the_file_is_bad_or_gone() {
         wait_until("the daemon has seen the file", || warnings() > before);
         assert_eq!(view.names(""), ["a", "same"]);
     }
-    fs::write(&file, only("c")).unwrap();
+    fs::write(&file, cdb_with_command("c")).unwrap();
     wait_for(&view, "c");
 }
 
 #[test]
 fn a_file_that_is_still_being_written_is_not_shown() {
-    let view = Viewed::bytes(&only("a"));
-    let bytes = only("b");
+    let view = MountedView::bytes(&cdb_with_command("a"));
+    let bytes = cdb_with_command("b");
     let (first_record, rest) = bytes.split_at(27);
     let mut writer = File::create(view.mount.home().join("file")).unwrap();
     writer.write_all(first_record).unwrap();
@@ -104,9 +104,9 @@ fn a_file_that_is_still_being_written_is_not_shown() {
 
 #[test]
 fn an_open_file_keeps_its_bytes_across_a_reload() {
-    let view = Viewed::bytes(&only("a"));
+    let view = MountedView::bytes(&cdb_with_command("a"));
     let mut open = File::open(view.path("same")).unwrap();
-    view.mount.home().write("file", only("b"));
+    view.mount.home().write("file", cdb_with_command("b"));
     wait_for(&view, "b");
     let mut text = String::new();
     open.read_to_string(&mut text).unwrap();

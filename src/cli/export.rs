@@ -15,7 +15,10 @@ use crate::install::History;
 use crate::service::{Request, Response, Service};
 use crate::views::Builtin;
 
-/// Write what a view shows as a file for that format's own program
+/// Write what a view shows as a file in that format
+///
+/// commando, eix and Perl's Data::CompactReadonly read their exports. ebakup does not read the EDB
+/// export, which holds apkg's history and no backup.
 #[derive(Args)]
 #[command(after_help = "Example:\n  apkg export cdb commands.db && commando -p commands.db hello")]
 pub struct Export {
@@ -49,6 +52,7 @@ fn save(path: &Path, bytes: &[u8]) -> io::Result<()> {
     match fs::metadata(path) {
         Ok(found) if found.is_file() => atomic::write(&fs::canonicalize(path)?, bytes),
         Ok(_) => fs::write(path, bytes),
-        Err(_) => atomic::write(path, bytes),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => atomic::write(path, bytes),
+        Err(error) => Err(error),
     }
 }

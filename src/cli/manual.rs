@@ -29,18 +29,18 @@ impl Manual {
         let mut roff = Roff::new();
         roff.control("SH", ["COMMANDS"]);
         for command in program.get_subcommands() {
-            describe(&mut roff, command);
+            render_command(&mut roff, command);
         }
         roff.control("SH", ["EXIT STATUS"])
             .text([roman(EXIT_STATUS)]);
         roff.control("SH", ["EXAMPLES"]);
-        examples(&mut roff, &program);
+        render_examples(&mut roff, &program);
         page.extend(roff.render().bytes());
         context.out.bytes(&page)
     }
 }
 
-fn describe(roff: &mut Roff, command: &clap::Command) {
+fn render_command(roff: &mut Roff, command: &clap::Command) {
     if command.is_hide_set() {
         return;
     }
@@ -70,13 +70,13 @@ fn describe(roff: &mut Roff, command: &clap::Command) {
                 .text([roman(help.to_string())]);
         }
     }
-    examples(roff, command);
+    render_examples(roff, command);
     command
         .get_subcommands()
-        .for_each(|nested| describe(roff, nested));
+        .for_each(|nested| render_command(roff, nested));
 }
 
-fn examples(roff: &mut Roff, command: &clap::Command) {
+fn render_examples(roff: &mut Roff, command: &clap::Command) {
     let text = command.get_after_help().unwrap_or_default().to_string();
     roff.control("PP", []).control("nf", []);
     for line in text.lines().filter(|line| line.starts_with(' ')) {

@@ -9,14 +9,14 @@ use crate::trust::Digest;
 
 pub const MAGIC: &str = "APKG";
 pub const HEADER_LEN: usize = 124;
-/// The most that the Go daemon reads.
+/// The longest metadata that the Go daemon reads.
 pub const MAX_METADATA: usize = 1 << 20;
-/// Enough for an image of 256 GiB in the usual blocks.
+/// The longest hash table: enough for an image of 256 GiB in blocks of 128 KiB.
 pub const MAX_TABLE: usize = 64 << 20;
 const MAX_BLOCK: u32 = 16 << 20;
 const DATA_ALIGNMENT: u32 = 512;
 
-/// A part of the file, and its hash.
+/// The offset, length and hash of one section of the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Span {
     pub offset: u32,
@@ -43,6 +43,7 @@ impl Span {
     }
 }
 
+/// The signed header. Its hash is the package's id.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
     pub created: Timestamp,
@@ -136,7 +137,7 @@ mod tests {
     }
 
     #[test]
-    fn a_header_reads_back_and_no_part_of_it_does() {
+    fn a_header_reads_back_and_a_truncated_one_is_refused() {
         let bytes = sample().to_bytes();
         assert_eq!(bytes.len(), HEADER_LEN);
         assert_eq!(Header::parse(&bytes), Ok(sample()));

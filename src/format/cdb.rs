@@ -10,6 +10,7 @@ pub const MAGIC: &[u8; 8] = b"\x7fCOMMDB\x7f";
 const VERSION: u32 = 1;
 const END_OF_RECORD: u8 = 0x03;
 
+/// A CDB file in memory.
 pub struct Database {
     bytes: Vec<u8>,
     version: u32,
@@ -18,6 +19,7 @@ pub struct Database {
     damage: Option<FormatError>,
 }
 
+/// A command, and the packages that provide it.
 #[derive(Clone, Copy, Debug)]
 pub struct Record<'a> {
     pub command: &'a [u8],
@@ -43,7 +45,7 @@ impl Database {
             let start = input.offset();
             match Record::parse(&mut input) {
                 Ok(_) => records.push(start as u32),
-                Err(error) => damage = Some(error.inside("record", start)),
+                Err(error) => damage = Some(error.in_record("record", start)),
             }
         }
         records.shrink_to_fit();
@@ -59,6 +61,7 @@ impl Database {
         self.version
     }
 
+    /// The error at which parsing stopped, if it stopped early.
     pub fn damage(&self) -> Option<&FormatError> {
         self.damage.as_ref()
     }

@@ -16,12 +16,12 @@ impl FormatError {
         }
     }
 
-    /// Blames the record that starts at `offset`, which is where the usable data ends.
-    pub fn inside(self, record: &str, offset: u64) -> Self {
+    /// Moves the error to the start of the record that contains it, where the usable data ends.
+    pub fn in_record(self, record: &str, offset: u64) -> Self {
         Self::new(offset, format!("{} in the {record}", self.problem))
     }
 
-    /// Replaces `earliest` if this error stands before it in the file.
+    /// Replaces `earliest` if this error has a lower offset.
     pub fn keep_earliest(self, earliest: &mut Option<Self>) {
         if earliest
             .as_ref()
@@ -32,6 +32,7 @@ impl FormatError {
     }
 }
 
+/// Reads fields from a byte slice. Reading past the end is an error that gives the offset.
 #[derive(Clone, Debug)]
 pub struct Cursor<'a> {
     rest: &'a [u8],
@@ -51,7 +52,7 @@ impl<'a> Cursor<'a> {
         Self::within(bytes, 0)
     }
 
-    /// Reads `bytes`, which stand at `offset` in their file.
+    /// A cursor over a part of a file. Errors give offsets in the file, where it starts at `offset`.
     pub fn within(bytes: &'a [u8], offset: u64) -> Self {
         Self {
             rest: bytes,
@@ -59,13 +60,13 @@ impl<'a> Cursor<'a> {
         }
     }
 
-    /// Reads a file whose every offset fits in a `u32`.
+    /// A cursor over a whole file. Fails unless every offset fits in a `u32`.
     pub fn whole_file(bytes: &'a [u8]) -> Result<Self, FormatError> {
         u32::try_from(bytes.len()).map_err(|_| FormatError::new(0, "a file over 4 GiB"))?;
         Ok(Self::new(bytes))
     }
 
-    /// Reads a whole file's `bytes` from `offset` on.
+    /// A cursor over a whole file's `bytes`, positioned at `offset`.
     pub fn at(bytes: &'a [u8], offset: u64) -> Result<Self, FormatError> {
         let mut cursor = Self::new(bytes);
         cursor
@@ -187,7 +188,7 @@ mod tests {
     }
 
     #[test]
-    fn an_endless_number_is_refused() {
+    fn a_number_over_64_bits_is_refused() {
         assert!(Cursor::new(&[0xff; 11]).varint().is_err());
     }
 }

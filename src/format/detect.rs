@@ -11,8 +11,8 @@ use super::{apdb, apkg, cdb, crod, edb, eix};
 /// The largest file that is read into memory.
 pub const MAX_FILE: u64 = 1 << 30;
 
-/// How far into a file its format must show. Only an EDB file's settings can lie far in.
-const HEAD: u64 = 1 << 20;
+/// How many bytes are read to detect the format. EDB's settings need not be near the start.
+const DETECTION_LEN: u64 = 1 << 20;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -44,6 +44,7 @@ pub struct Detected {
 }
 
 impl Format {
+    /// The format of a file that starts with `head`.
     pub fn of(head: &[u8]) -> Option<Self> {
         let magics: [(&[u8], Self); 4] = [
             (cdb::MAGIC, Self::Cdb),
@@ -58,7 +59,7 @@ impl Format {
         // An EDB file can start with any text, and any file can quote EDB's settings. The checksum
         // of the settings block decides.
         match claimed {
-            Some(_) if edb::starts_intact(head) => Some(Self::Edb),
+            Some(_) if edb::has_valid_settings_block(head) => Some(Self::Edb),
             Some(format) => Some(format),
             None => edb::recognises(head).then_some(Self::Edb),
         }
@@ -79,7 +80,7 @@ impl Detected {
     pub fn open(path: &Path) -> Result<Self, OpenError> {
         let mut file = open_regular(path)?;
         let mut head = Vec::new();
-        file.by_ref().take(HEAD).read_to_end(&mut head)?;
+        file.by_ref().take(DETECTION_LEN).read_to_end(&mut head)?;
         file.rewind()?;
         match Format::of(&head) {
             Some(format) => Ok(Self { format, file }),
@@ -88,7 +89,7 @@ impl Detected {
         }
     }
 
-    /// A copy, never a mapping: the programs that own these files rewrite them in place.
+    /// Reads the whole file. It is not mapped, because the programs that own it rewrite it in place.
     pub fn read(&self) -> Result<Vec<u8>, OpenError> {
         let len = self.file.metadata()?.len();
         if len > MAX_FILE {

@@ -1,4 +1,4 @@
-//! Readers and writers that know bytes only.
+//! Parsers and writers for each file format. They use neither the network nor the catalog.
 
 pub mod apdb;
 pub mod apkg;

@@ -1,4 +1,4 @@
-//! What the signed files share: the signature block, the start of a header, and ways to fail.
+//! What APDB and APKG files share: the signature block, the start of the header, and the errors.
 
 use std::io;
 
@@ -7,6 +7,7 @@ use jiff::Timestamp;
 use super::{Cursor, FormatError, put_varblob};
 use crate::trust::{PublicKey, Signature, TrustError};
 
+/// The length of a signature block.
 pub const LEN: usize = 99;
 const VERSION: u8 = 1;
 
@@ -24,6 +25,7 @@ pub enum SignedError {
     Io(#[from] io::Error),
 }
 
+/// Parses a signature block, without verifying it.
 pub fn parse(bytes: &[u8]) -> Result<Signature, FormatError> {
     read(&mut Cursor::new(bytes))
 }
@@ -74,7 +76,7 @@ pub(super) fn read_preamble(
     Ok((version, created))
 }
 
-/// Always version 1, which is all that the Go daemon reads.
+/// Writes the start of a header, always as version 1, which is all that the Go daemon reads.
 pub(super) fn preamble(magic: &str, created: Timestamp) -> Vec<u8> {
     let mut out = magic.as_bytes().to_vec();
     out.extend(1u32.to_be_bytes());

@@ -15,6 +15,7 @@ use crate::trust::{Digest, Keyring, PrivateKey, PublicKey, Signature, Verified};
 pub const MAX_LEN: usize = 64 << 10;
 const ALGORITHM: &str = "EdDSA";
 
+/// What a token says about a platform's current database.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Token {
     /// The database's name.
@@ -22,14 +23,14 @@ pub struct Token {
     pub platform: Platform,
     /// Fourteen digits, so it is safe in a path.
     pub version: String,
-    /// Of the whole database file. The Go tools do not give it.
+    /// The hash of the whole database file. The Go tools do not give it.
     pub sha256: Option<Digest>,
     /// For each old version, the hash of the delta file that leads from it to this one.
     pub deltas: BTreeMap<String, Digest>,
 }
 
 #[derive(Serialize, Deserialize)]
-struct Envelope {
+struct JwtHeader {
     alg: String,
     kid: PublicKey,
 }
@@ -51,9 +52,10 @@ pub fn is_placeholder(bytes: &[u8]) -> bool {
     bytes.trim_ascii() == b"NEW"
 }
 
+/// Checks that one of `keys` signed the token, and parses its claims.
 pub fn verify(bytes: &[u8], keys: &Keyring) -> Result<Verified<Token>, SignedError> {
     let (message, signature) = split(bytes)?;
-    keys.verify(message, &signature)?.parse(claims)
+    keys.verify(message, &signature)?.parse(parse_claims)
 }
 
 /// The key that a token claims to be signed by.
@@ -62,7 +64,7 @@ pub fn signing_key(bytes: &[u8]) -> Result<PublicKey, SignedError> {
 }
 
 pub fn sign(token: &Token, key: &PrivateKey) -> serde_json::Result<String> {
-    let envelope = serde_json::to_vec(&Envelope {
+    let header = serde_json::to_vec(&JwtHeader {
         alg: ALGORITHM.to_owned(),
         kid: key.public(),
     })?;
@@ -74,7 +76,7 @@ pub fn sign(token: &Token, key: &PrivateKey) -> serde_json::Result<String> {
         sha256: token.sha256,
         deltas: token.deltas.clone(),
     })?;
-    let message = [envelope, claims]
+    let message = [header, claims]
         .map(|part| URL_SAFE_NO_PAD.encode(part))
         .join(".");
     let signature = URL_SAFE_NO_PAD.encode(key.sign(message.as_bytes()).bytes);
@@ -91,11 +93,11 @@ fn split(bytes: &[u8]) -> Result<(&[u8], Signature), SignedError> {
         .unwrap_or(bytes)
         .trim_ascii();
     let parts: Vec<_> = token.split(|&byte| byte == b'.').collect();
-    let [envelope, claims, signature] = parts[..] else {
+    let [header, claims, signature] = parts[..] else {
         return Err(SignedError::Mismatch("it is not a signed token (JWT)"));
     };
-    let (message, _) = token.split_at(envelope.len() + 1 + claims.len());
-    let Envelope { alg, kid: key } = decode(envelope).ok_or(SignedError::Mismatch(
+    let (message, _) = token.split_at(header.len() + 1 + claims.len());
+    let JwtHeader { alg, kid: key } = decode(header).ok_or(SignedError::Mismatch(
         "it is not a token that names its key",
     ))?;
     let bytes = URL_SAFE_NO_PAD
@@ -107,7 +109,7 @@ fn split(bytes: &[u8]) -> Result<(&[u8], Signature), SignedError> {
     Ok((message, Signature { key, bytes }))
 }
 
-fn claims(message: &[u8]) -> Result<Token, SignedError> {
+fn parse_claims(message: &[u8]) -> Result<Token, SignedError> {
     let claims: Claims = message
         .rsplit(|&byte| byte == b'.')
         .next()
@@ -133,6 +135,7 @@ fn claims(message: &[u8]) -> Result<Token, SignedError> {
     })
 }
 
+/// Decodes one part of a JWT: JSON in base64url.
 fn decode<T: DeserializeOwned>(part: &[u8]) -> Option<T> {
     serde_json::from_slice(&URL_SAFE_NO_PAD.decode(part).ok()?).ok()
 }

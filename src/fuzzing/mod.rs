@@ -1,6 +1,6 @@
-//! What the targets in `fuzz/` call: each function takes any bytes as deep into a parser as they go.
+//! What the targets in `fuzz/` call: each function passes arbitrary bytes to one parser.
 //!
-//! A refusal is a good answer. A finding is a panic, a hang, a large allocation, or a value that
+//! An error is a correct result. A bug is a panic, a hang, a large allocation, or a value that
 //! does not read back as it was written.
 
 mod repository;

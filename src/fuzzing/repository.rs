@@ -1,4 +1,4 @@
-//! The formats of a repository. Inputs are hashed and signed here, as a careless publisher would.
+//! The formats of a repository. Inputs are hashed and signed here, so that they get past those checks.
 
 use std::collections::HashSet;
 use std::convert::Infallible;
@@ -69,7 +69,7 @@ pub fn apdb(input: &[u8]) {
         return;
     };
     let mut header = input[..header_len].to_vec();
-    // The input's own idea of where the data lies stands if its flags are set.
+    // If the last byte of its flags is set, the input keeps its own data offset and length.
     if input[15] == 0 {
         header[76..80].copy_from_slice(&(data_offset as u32).to_be_bytes());
         header[80..84].copy_from_slice(&(data.len() as u32).to_be_bytes());

@@ -6,8 +6,8 @@ use crate::format::detect::Format;
 use crate::format::{cdb, crod, edb, eix};
 use crate::trust::Digest;
 
-/// Enough of anything to reach all code, and few enough to keep a run short.
-const MOST: usize = 64;
+/// How many items of each list are visited: enough to reach all code, and few enough to be quick.
+const MAX_ITEMS: usize = 64;
 
 pub fn cdb(input: &[u8]) {
     let Ok(database) = cdb::Database::parse(input.to_vec()) else {
@@ -25,9 +25,9 @@ pub fn crod(input: &[u8]) {
         return;
     };
     let mut collections = Vec::new();
-    database.survey(|collection| collections.push(collection));
-    for collection in collections.into_iter().take(MOST) {
-        for index in (0..collection.len).take(MOST) {
+    database.visit_collections(|collection| collections.push(collection));
+    for collection in collections.into_iter().take(MAX_ITEMS) {
+        for index in (0..collection.len).take(MAX_ITEMS) {
             if collection.is_dictionary {
                 database.name(collection, index).ok();
             }
@@ -47,13 +47,13 @@ pub fn eix(input: &[u8]) {
     index.world_sets().for_each(drop);
     let numbers = index.categories().flat_map(|category| category.packages);
     for package in numbers
-        .take(MOST)
+        .take(MAX_ITEMS)
         .filter_map(|number| index.package(number))
     {
         for field in index.package_fields() {
             package.field(field);
         }
-        for version in package.versions().take(MOST) {
+        for version in package.versions().take(MAX_ITEMS) {
             version.name().ok();
             index.version_at(version.offset).ok();
             for field in index.version_fields() {
@@ -66,17 +66,17 @@ pub fn eix(input: &[u8]) {
 /// Both the input as it is, and with the checksums that blocks of 256 bytes would have.
 pub fn edb(input: &[u8]) {
     Format::of(input);
-    let mut sealed = input.to_vec();
-    for block in sealed.as_chunks_mut::<256>().0 {
+    let mut with_checksums = input.to_vec();
+    for block in with_checksums.as_chunks_mut::<256>().0 {
         let (data, checksum) = block.split_at_mut(256 - 32);
         checksum.copy_from_slice(&Digest::of(data).0);
     }
-    for container in [input.to_vec(), sealed]
+    for container in [input.to_vec(), with_checksums]
         .into_iter()
         .flat_map(edb::Container::parse)
     {
         container.settings().for_each(drop);
-        for entry in container.entries_from(0).flatten().take(MOST) {
+        for entry in container.entries_from(0).flatten().take(MAX_ITEMS) {
             serde_json::to_vec(&entry).unwrap();
         }
         if let Some(backup) = edb::Backup::index(&Arc::new(container)) {
@@ -87,11 +87,11 @@ pub fn edb(input: &[u8]) {
 
 fn walk_backup(backup: &edb::Backup) {
     let mut directories = vec![edb::Backup::ROOT];
-    for _ in 0..MOST {
+    for _ in 0..MAX_ITEMS {
         let Some(directory) = directories.pop() else {
             return;
         };
-        for number in backup.children(directory).take(MOST) {
+        for number in backup.children(directory).take(MAX_ITEMS) {
             match backup.member(number) {
                 Some(edb::Entry::Directory { dirid, .. }) => directories.push(dirid),
                 Some(edb::Entry::File(file)) => {

@@ -6,13 +6,13 @@ use anyhow::Result;
 use serde::ser::{Error as _, SerializeMap};
 use serde_json::{Value, json};
 
-use super::json::{Array, Fields};
+use super::json::{LazyArray, Fields};
 use super::{Report, Signer, Summary};
 use crate::format::apdb::{self, Header, Item, Pin, Reader, Record};
 use crate::format::signature::{self, SignedError};
 use crate::trust::Keyring;
 
-pub struct Catalog {
+pub struct ApdbReport {
     file: File,
     header: Header,
     signer: Signer,
@@ -20,7 +20,7 @@ pub struct Catalog {
     damage: Option<String>,
 }
 
-impl Catalog {
+impl ApdbReport {
     pub fn check(file: File, keys: &Keyring) -> Result<Self> {
         let signer = Signer::new(apdb::signing_key(&file)?, keys);
         let reader = open(&file, &signer)?;
@@ -72,7 +72,7 @@ fn package(item: Item) -> Option<Value> {
     }))
 }
 
-impl Report for Catalog {
+impl Report for ApdbReport {
     fn summary(&self) -> Summary {
         let header = &self.header;
         vec![
@@ -104,7 +104,7 @@ impl Report for Catalog {
         fields.serialize_entry("version", &header.version)?;
         fields.serialize_entry("created", &header.created.to_string())?;
         fields.serialize_entry("signer", &self.signer)?;
-        fields.serialize_entry("packages", &Array(packages))?;
+        fields.serialize_entry("packages", &LazyArray(packages))?;
         fields.serialize_entry("pins", &self.pins)
     }
 

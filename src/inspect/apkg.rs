@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::ser::SerializeMap;
 use serde_json::Value;
 
-use super::json::{Array, Fields};
+use super::json::{LazyArray, Fields};
 use super::{Report, Signer, Summary};
 use crate::format::apdb::Record;
 use crate::format::apkg::Header;
@@ -15,7 +15,7 @@ use crate::format::signature;
 use crate::publish::PackageFile;
 use crate::trust::Keyring;
 
-pub struct Package {
+pub struct ApkgReport {
     record: Record,
     header: Header,
     signer: Signer,
@@ -23,7 +23,7 @@ pub struct Package {
     damage: Option<String>,
 }
 
-impl Package {
+impl ApkgReport {
     pub fn check(path: &Path, keys: &Keyring) -> Result<Self> {
         let file = PackageFile::open(path)?;
         let record = file.check("")?;
@@ -44,7 +44,7 @@ impl Package {
     }
 }
 
-impl Report for Package {
+impl Report for ApkgReport {
     fn summary(&self) -> Summary {
         let record = &self.record;
         let metadata = Metadata::parse(&record.metadata);
@@ -75,7 +75,7 @@ impl Report for Package {
         fields.serialize_entry("inodes", &record.inodes)?;
         fields.serialize_entry("signer", &self.signer)?;
         fields.serialize_entry("metadata", &metadata)?;
-        fields.serialize_entry("paths", &Array(paths))
+        fields.serialize_entry("paths", &LazyArray(paths))
     }
 
     fn damage(&self) -> Option<String> {

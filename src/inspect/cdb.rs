@@ -4,13 +4,13 @@ use std::collections::HashSet;
 
 use serde::ser::SerializeMap;
 
-use super::json::{Array, Fields, Object, text};
+use super::json::{LazyArray, Fields, LazyObject, text};
 use super::{Report, Summary};
 pub use crate::format::cdb::Database;
 use crate::format::cdb::Record;
 
-/// The records that commando answers with: the first of each name.
-fn answers(database: &Database) -> impl Iterator<Item = Record<'_>> {
+/// The records that commando first_records with: the first of each name.
+fn first_records(database: &Database) -> impl Iterator<Item = Record<'_>> {
     let mut seen = HashSet::new();
     database
         .records()
@@ -22,22 +22,22 @@ impl Report for Database {
         vec![
             ("format", format!("CDB, version {}", self.version())),
             ("records", self.record_count().to_string()),
-            ("commands", answers(self).count().to_string()),
+            ("commands", first_records(self).count().to_string()),
         ]
     }
 
     fn details(&self, fields: &mut Fields<'_, '_>) -> serde_json::Result<()> {
         let commands = || {
-            answers(self).map(|record| {
+            first_records(self).map(|record| {
                 (
                     text(record.command),
-                    Array(move || record.packages().map(text)),
+                    LazyArray(move || record.packages().map(text)),
                 )
             })
         };
         fields.serialize_entry("version", &self.version())?;
         fields.serialize_entry("records", &self.record_count())?;
-        fields.serialize_entry("commands", &Object(commands))
+        fields.serialize_entry("commands", &LazyObject(commands))
     }
 
     fn damage(&self) -> Option<String> {

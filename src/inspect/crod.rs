@@ -3,22 +3,22 @@
 use serde::ser::SerializeMap;
 use serde_json::{Value, json};
 
-use super::json::{Array, Fields, Object, text};
+use super::json::{LazyArray, Fields, LazyObject, text};
 use super::{Report, Summary};
 use crate::format::FormatError;
 use crate::format::crod::{Collection, Database, Node, Scalar};
 
-pub struct Survey {
+pub struct CrodReport {
     database: Database,
     collections: Vec<Collection>,
     damage: Option<FormatError>,
 }
 
-impl Survey {
+impl CrodReport {
     pub fn new(bytes: Vec<u8>) -> Result<Self, FormatError> {
         let database = Database::parse(bytes)?;
         let mut collections = Vec::new();
-        let damage = database.survey(|collection| collections.push(collection));
+        let damage = database.visit_collections(|collection| collections.push(collection));
         collections.sort_unstable_by_key(|collection| collection.offset);
         Ok(Self {
             database,
@@ -55,7 +55,7 @@ fn value(node: Result<Node<'_>, FormatError>) -> Value {
     }
 }
 
-impl Report for Survey {
+impl Report for CrodReport {
     fn summary(&self) -> Summary {
         let count = |dictionaries| {
             let collections = self.collections.iter();
@@ -92,13 +92,13 @@ impl Report for Survey {
                     move || (0..collection.len).map(move |index| self.item(collection, index));
                 (
                     collection.offset,
-                    Object(move || [(kind, Array(items))].into_iter()),
+                    LazyObject(move || [(kind, LazyArray(items))].into_iter()),
                 )
             })
         };
         fields.serialize_entry("pointer_size", &self.database.pointer_size())?;
         fields.serialize_entry("root", &value(self.database.root()))?;
-        fields.serialize_entry("collections", &Object(collections))
+        fields.serialize_entry("collections", &LazyObject(collections))
     }
 
     fn damage(&self) -> Option<String> {

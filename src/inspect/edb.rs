@@ -4,18 +4,18 @@ use std::sync::Arc;
 
 use serde::ser::SerializeMap;
 
-use super::json::{Array, Fields, text};
+use super::json::{LazyArray, Fields, text};
 use super::{Report, Summary};
 use crate::format::FormatError;
 use crate::format::edb::{Backup, Container};
 use crate::trust::Digest;
 
-pub struct BlockFile {
+pub struct EdbReport {
     container: Arc<Container>,
     damage: Option<FormatError>,
 }
 
-impl BlockFile {
+impl EdbReport {
     pub fn new(bytes: Vec<u8>) -> Result<Self, FormatError> {
         let container = Arc::new(Container::parse(bytes)?);
         let damage = match Backup::index(&container) {
@@ -26,7 +26,7 @@ impl BlockFile {
     }
 }
 
-impl Report for BlockFile {
+impl Report for EdbReport {
     fn summary(&self) -> Summary {
         let file = &self.container;
         let mut summary = vec![
@@ -53,13 +53,13 @@ impl Report for BlockFile {
         let digests = || (0..file.block_count()).map(|block| file.data(block).map(Digest::of).ok());
         let entries = file
             .kind()
-            .map(|_| Array(|| file.entries_from(0).flatten()));
+            .map(|_| LazyArray(|| file.entries_from(0).flatten()));
         fields.serialize_entry("magic", &text(file.magic()))?;
-        fields.serialize_entry("settings", &Array(settings))?;
+        fields.serialize_entry("settings", &LazyArray(settings))?;
         fields.serialize_entry("block_size", &file.block_size())?;
         fields.serialize_entry("checksum_size", &file.checksum_size())?;
         fields.serialize_entry("block_count", &file.block_count())?;
-        fields.serialize_entry("block_sha256", &Array(digests))?;
+        fields.serialize_entry("block_sha256", &LazyArray(digests))?;
         fields.serialize_entry("entries", &entries)
     }
 

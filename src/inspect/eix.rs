@@ -3,7 +3,7 @@
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::json;
 
-use super::json::{Array, Fields, Object, text};
+use super::json::{LazyArray, Fields, LazyObject, text};
 use super::{Report, Summary};
 pub use crate::format::eix::Index;
 use crate::format::eix::{Layout, Package, Value, Version};
@@ -35,7 +35,7 @@ fn packages(index: &Index) -> impl Iterator<Item = (String, PackageJson<'_>)> {
 fn add_field<M: SerializeMap>(map: &mut M, name: &str, value: Value<'_>) -> Result<(), M::Error> {
     match value {
         Value::Number(number) => map.serialize_entry(name, &number),
-        Value::List(items) => map.serialize_entry(name, &Array(|| items.iter().copied().map(text))),
+        Value::List(items) => map.serialize_entry(name, &LazyArray(|| items.iter().copied().map(text))),
         Value::Text(bytes) => {
             map.serialize_entry(name, &text(&bytes))?;
             match str::from_utf8(&bytes) {
@@ -60,7 +60,7 @@ impl Serialize for PackageJson<'_> {
                 .versions()
                 .map(|version| VersionJson(index, version))
         };
-        map.serialize_entry("versions", &Array(versions))?;
+        map.serialize_entry("versions", &LazyArray(versions))?;
         map.end()
     }
 }
@@ -106,14 +106,14 @@ impl Report for Index {
             Some(layout) => fields.serialize_entry("version_layout", layout)?,
             None => {
                 fields.serialize_entry("stored", &self.header().stored)?;
-                fields.serialize_entry("world_sets", &Array(|| self.world_sets().map(text)))?;
+                fields.serialize_entry("world_sets", &LazyArray(|| self.world_sets().map(text)))?;
             }
         }
         let overlay = |(path, label)| json!({"path": text(path), "label": text(label)});
         let categories = || self.categories().map(|category| text(category.name));
-        fields.serialize_entry("overlays", &Array(|| self.overlays().map(overlay)))?;
-        fields.serialize_entry("categories", &Array(categories))?;
-        fields.serialize_entry("packages", &Object(|| packages(self)))
+        fields.serialize_entry("overlays", &LazyArray(|| self.overlays().map(overlay)))?;
+        fields.serialize_entry("categories", &LazyArray(categories))?;
+        fields.serialize_entry("packages", &LazyObject(|| packages(self)))
     }
 
     fn damage(&self) -> Option<String> {

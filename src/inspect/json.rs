@@ -12,18 +12,18 @@ pub type Fields<'a, 'w> = <&'a mut serde_json::Serializer<
 > as Serializer>::SerializeMap;
 
 /// An array of what a function's iterator yields.
-pub struct Array<F>(pub F);
+pub struct LazyArray<F>(pub F);
 
 /// An object of the keys and values that a function's iterator yields.
-pub struct Object<F>(pub F);
+pub struct LazyObject<F>(pub F);
 
-impl<F: Fn() -> I, I: Iterator<Item: Serialize>> Serialize for Array<F> {
+impl<F: Fn() -> I, I: Iterator<Item: Serialize>> Serialize for LazyArray<F> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_seq(self.0())
     }
 }
 
-impl<F: Fn() -> I, I: Iterator<Item = (K, V)>, K: Serialize, V: Serialize> Serialize for Object<F> {
+impl<F: Fn() -> I, I: Iterator<Item = (K, V)>, K: Serialize, V: Serialize> Serialize for LazyObject<F> {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_map(self.0())
     }

@@ -23,15 +23,18 @@ use json::Fields;
 /// Labels and values, for people.
 type Summary = Vec<(&'static str, String)>;
 
+/// What each format reports about a file.
 trait Report {
     fn summary(&self) -> Summary;
 
+    /// Adds the file's whole content to the JSON object.
     fn details(&self, fields: &mut Fields<'_, '_>) -> serde_json::Result<()>;
 
     /// The first thing that is wrong.
     fn damage(&self) -> Option<String>;
 }
 
+/// A file that has been read and checked.
 pub struct Inspection {
     format: Format,
     report: Box<dyn Report>,
@@ -55,16 +58,16 @@ impl Inspection {
         let format = detected.format;
         let report: Box<dyn Report> = match format {
             Format::Cdb => Box::new(cdb::Database::parse(detected.read()?)?),
-            Format::Crod => Box::new(crod::Survey::new(detected.read()?)?),
+            Format::Crod => Box::new(crod::CrodReport::new(detected.read()?)?),
             Format::Eix => Box::new(eix::Index::parse(detected.read()?)?),
-            Format::Edb => Box::new(edb::BlockFile::new(detected.read()?)?),
+            Format::Edb => Box::new(edb::EdbReport::new(detected.read()?)?),
             Format::Apdb => {
                 let keys = trusted(|database| database.database_keys)?;
-                Box::new(apdb::Catalog::check(detected.file, &keys)?)
+                Box::new(apdb::ApdbReport::check(detected.file, &keys)?)
             }
             Format::Apkg => {
                 let keys = trusted(|database| database.package_keys)?;
-                Box::new(apkg::Package::check(path, &keys)?)
+                Box::new(apkg::ApkgReport::check(path, &keys)?)
             }
         };
         Ok(Self { format, report })
@@ -89,7 +92,7 @@ impl Inspection {
     }
 }
 
-/// Who signed a file. An intact file from a stranger is not damaged, so this is only reported.
+/// Who signed a file. An untrusted signer is reported, and does not count as damage.
 #[derive(serde::Serialize)]
 struct Signer {
     key: PublicKey,

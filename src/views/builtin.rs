@@ -40,7 +40,7 @@ struct BuiltinSource {
 }
 
 impl View {
-    /// Costs nothing until it is looked into. `data` is the data directory.
+    /// A built-in view, which loads nothing until its first lookup. `data` is the data directory.
     pub fn builtin(view: Builtin, database: Arc<Database>, data: &Path, generation: u64) -> Self {
         let history = History::new(data);
         Self::new(
@@ -78,10 +78,10 @@ impl Builtin {
     /// The view's content as a file. Fetches the catalog if it needs one and none is stored.
     pub fn write(self, database: &Database, history: &History) -> Result<Vec<u8>> {
         match self {
-            Self::Cdb => commands(database),
-            Self::Crod => metadata(database),
-            Self::Eix => categories(database),
-            Self::Edb => installs(history),
+            Self::Cdb => write_cdb(database),
+            Self::Crod => write_crod(database),
+            Self::Eix => write_eix(database),
+            Self::Edb => write_edb(history),
         }
     }
 }
@@ -129,7 +129,7 @@ fn each_package(database: &Database, mut visit: impl FnMut(Record)) -> Result<()
         .each(Platform::host(), |listing| visit(listing.record))?)
 }
 
-fn commands(database: &Database) -> Result<Vec<u8>> {
+fn write_cdb(database: &Database) -> Result<Vec<u8>> {
     let mut providers = BTreeMap::<String, Vec<String>>::new();
     each_package(database, |record| {
         for command in Metadata::parse(&record.metadata).commands() {
@@ -142,7 +142,7 @@ fn commands(database: &Database) -> Result<Vec<u8>> {
     Ok(cdb::write(providers))
 }
 
-fn metadata(database: &Database) -> Result<Vec<u8>> {
+fn write_crod(database: &Database) -> Result<Vec<u8>> {
     let mut writer = crod::Writer::default();
     let mut packages = Vec::new();
     each_package(database, |record| {
@@ -153,7 +153,7 @@ fn metadata(database: &Database) -> Result<Vec<u8>> {
     Ok(writer.finish(packages)?)
 }
 
-fn categories(database: &Database) -> Result<Vec<u8>> {
+fn write_eix(database: &Database) -> Result<Vec<u8>> {
     let mut categories = eix::Categories::new();
     each_package(database, |record| {
         let stem = record.name.stem();
@@ -162,7 +162,7 @@ fn categories(database: &Database) -> Result<Vec<u8>> {
         let package = packages.entry(name.into()).or_default();
         package.versions.push(record.name.version().into());
 
-        // The highest version that has something to say describes the package.
+        // Each field comes from the highest version that has it.
         let metadata = Metadata::parse(&record.metadata);
         for (field, value) in [
             (&mut package.description, metadata.description),
@@ -170,7 +170,7 @@ fn categories(database: &Database) -> Result<Vec<u8>> {
             (&mut package.licenses, metadata.license),
         ] {
             if let Some(value) = value {
-                *field = value;
+                *field = without_control_characters(&value);
             }
         }
     })?;
@@ -182,7 +182,18 @@ fn categories(database: &Database) -> Result<Vec<u8>> {
     Ok(eix::write(&database.settings.name, keyword, &categories))
 }
 
-fn installs(history: &History) -> Result<Vec<u8>> {
+/// `eix --xml` copies text as it is, and XML cannot hold control characters, U+FFFE or U+FFFF. Line
+/// breaks and tabs become spaces, so that words stay apart.
+fn without_control_characters(text: &str) -> String {
+    let printable = |character: char| match character {
+        '\u{fffe}' | '\u{ffff}' => None,
+        _ if character.is_control() => character.is_whitespace().then_some(' '),
+        _ => Some(character),
+    };
+    text.chars().filter_map(printable).collect()
+}
+
+fn write_edb(history: &History) -> Result<Vec<u8>> {
     let events = history.events()?;
     Ok(edb::write_history(events.iter().map(|event| {
         edb::Change {

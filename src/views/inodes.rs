@@ -13,16 +13,16 @@ use crate::tree::{Ino, ROOT, Result, TreeError};
 
 /// The bits below the server's generation.
 const SERIAL_BITS: u32 = 43;
-/// Numbers also serve as positions in listings, which are signed and get a little added.
+/// Leaves the top two bits clear: inode numbers are also offsets in listings, which are signed.
 const GENERATION_BITS: u32 = 19;
 
-/// The numbers that one view of one server has yet to give out.
-pub struct Numbers {
+/// Allocates ranges of inode numbers for one view of one server.
+pub struct InodeAllocator {
     next: AtomicU64,
     end: Ino,
 }
 
-impl Numbers {
+impl InodeAllocator {
     pub fn new(generation: u64) -> Self {
         let start = (generation % (1 << GENERATION_BITS)) << SERIAL_BITS;
         Self {
@@ -41,8 +41,8 @@ impl Numbers {
     }
 }
 
-/// A directory that the kernel knows.
-pub struct Folder {
+/// A directory that the kernel holds a reference to.
+pub struct KnownDirectory {
     pub ino: Ino,
     pub parent: Ino,
     /// The number of the entry at position 0.
@@ -52,22 +52,23 @@ pub struct Folder {
     pub names: Names,
 }
 
-/// What a number stands for.
-pub enum Place {
-    Folder(Arc<Folder>),
-    Entry(Arc<Folder>, usize),
+/// What an inode number refers to: a known directory, or the entry at a position in one.
+pub enum InodeTarget {
+    Directory(Arc<KnownDirectory>),
+    Entry(Arc<KnownDirectory>, usize),
 }
 
-pub struct Inodes {
-    numbers: Arc<Numbers>,
+/// The directories that the kernel knows, with their reference counts.
+pub struct InodeTable {
+    numbers: Arc<InodeAllocator>,
     /// With the kernel's references to the folder, and to those entries that are no folders.
-    folders: HashMap<Ino, (Arc<Folder>, u64)>,
+    folders: HashMap<Ino, (Arc<KnownDirectory>, u64)>,
     /// Each folder's own number, by its first entry's.
     ranges: BTreeMap<Ino, Ino>,
 }
 
-impl Inodes {
-    pub fn new(numbers: Arc<Numbers>) -> Self {
+impl InodeTable {
+    pub fn new(numbers: Arc<InodeAllocator>) -> Self {
         Self {
             numbers,
             folders: HashMap::new(),
@@ -75,17 +76,17 @@ impl Inodes {
         }
     }
 
-    pub fn find(&self, ino: Ino) -> Option<Place> {
+    pub fn find(&self, ino: Ino) -> Option<InodeTarget> {
         match self.folders.get(&ino) {
-            Some((folder, _)) => Some(Place::Folder(folder.clone())),
+            Some((folder, _)) => Some(InodeTarget::Directory(folder.clone())),
             None => self
                 .entry(ino)
-                .map(|(folder, position)| Place::Entry(folder, position)),
+                .map(|(folder, position)| InodeTarget::Entry(folder, position)),
         }
     }
 
     /// The folder that lists `ino`, and the position there.
-    pub fn entry(&self, ino: Ino) -> Option<(Arc<Folder>, usize)> {
+    pub fn entry(&self, ino: Ino) -> Option<(Arc<KnownDirectory>, usize)> {
         let (first, owner) = self.ranges.range(..=ino).next_back()?;
         let (folder, _) = self.folders.get(owner)?;
         let position = usize::try_from(ino - first).ok()?;
@@ -93,7 +94,7 @@ impl Inodes {
     }
 
     /// Counts a reference to a directory.
-    pub fn hold_folder(
+    pub fn add_directory_reference(
         &mut self,
         ino: Ino,
         parent: Ino,
@@ -101,7 +102,7 @@ impl Inodes {
         directory: &Arc<dyn Directory>,
     ) -> Result<()> {
         if !self.folders.contains_key(&ino) {
-            let folder = Folder {
+            let folder = KnownDirectory {
                 ino,
                 parent,
                 first: self.numbers.take(directory.count())?,
@@ -112,18 +113,18 @@ impl Inodes {
             self.ranges.insert(folder.first, ino);
             self.folders.insert(ino, (Arc::new(folder), 0));
         }
-        self.hold(ino)
+        self.add_reference(ino)
     }
 
     /// Counts a reference to a folder, or to one of its entries that is no directory.
-    pub fn hold(&mut self, folder: Ino) -> Result<()> {
+    pub fn add_reference(&mut self, folder: Ino) -> Result<()> {
         self.folders.get_mut(&folder).ok_or(TreeError::Stale)?.1 += 1;
         Ok(())
     }
 
-    /// Gives references back. The root stays, as the kernel holds it without asking.
+    /// Drops references. The root is never removed: the kernel uses it without a lookup.
     pub fn forget(&mut self, ino: Ino, count: u64) {
-        let Some(Place::Folder(folder) | Place::Entry(folder, _)) = self.find(ino) else {
+        let Some(InodeTarget::Directory(folder) | InodeTarget::Entry(folder, _)) = self.find(ino) else {
             return;
         };
         let Some((_, references)) = self.folders.get_mut(&folder.ino) else {

@@ -4,8 +4,8 @@
 //! Names, inode numbers, reloading and permissions are the same for all, and are handled here.
 
 mod builtin;
-mod file;
-mod follow;
+mod file_source;
+mod watcher;
 mod inodes;
 mod layout;
 mod naming;

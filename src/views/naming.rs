@@ -1,4 +1,4 @@
-//! The one rule that turns any bytes into a file name, and the index that finds them again.
+//! Escapes any bytes into a valid file name, and indexes a directory by those names.
 
 use std::borrow::Cow;
 use std::hash::{BuildHasher, RandomState};
@@ -10,12 +10,12 @@ use crate::tree::{Result, TreeError, Wait};
 use crate::trust::Digest;
 
 const MAX_NAME: usize = 255;
-const CUT_NAME: usize = 200;
+const TRUNCATED_NAME_LEN: usize = 200;
 
 /// Indexing more entries than this takes too long for a thread that other readers share.
-const QUICK_TO_INDEX: usize = 100_000;
+const MAX_INDEXED_WITHOUT_WAITING: usize = 100_000;
 
-/// Keyed, so that no file can be made to collide.
+/// Randomly keyed, so that a file cannot be crafted to make its names collide.
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 /// The file name of the `occurrence`th entry, from 1, that is called `raw` in its directory.
@@ -28,7 +28,7 @@ pub fn file_name(raw: &[u8], occurrence: u32) -> Cow<'_, [u8]> {
     };
     let mut name = name.into_owned();
     if name.len() + repeat.len() > MAX_NAME {
-        name.truncate(CUT_NAME);
+        name.truncate(TRUNCATED_NAME_LEN);
         name.extend(format!("%~{:.16}", Digest::of(raw)).bytes());
     }
     name.extend(repeat.bytes());
@@ -56,7 +56,7 @@ fn escape(raw: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
-/// The file names of one directory. Foreign ones are indexed at their first use.
+/// The file names of one directory. Those from the file are indexed at their first use.
 #[derive(Default)]
 pub struct Names(OnceLock<Option<Box<Index>>>);
 
@@ -78,7 +78,7 @@ impl Names {
         Ok(match directory.naming() {
             Naming::Numbered => Some(position.to_string().into_bytes().into()),
             Naming::Fixed => directory.name(position),
-            Naming::Foreign | Naming::FirstWins => self
+            Naming::FromFile | Naming::FirstWins => self
                 .index(directory, wait)?
                 .name(directory, position as u32),
         })
@@ -100,18 +100,18 @@ impl Names {
                 number.filter(is_named)
             }
             Naming::Fixed => (0..directory.count()).find(is_named),
-            Naming::Foreign | Naming::FirstWins => {
+            Naming::FromFile | Naming::FirstWins => {
                 self.index(directory, wait)?.candidates(name).find(is_named)
             }
         })
     }
 
     fn index(&self, directory: &dyn Directory, wait: Wait) -> Result<&Index> {
-        if wait == Wait::No && self.0.get().is_none() && directory.count() > QUICK_TO_INDEX {
+        if wait == Wait::No && self.0.get().is_none() && directory.count() > MAX_INDEXED_WITHOUT_WAITING {
             return Err(TreeError::WouldBlock);
         }
         let index = self.0.get_or_init(|| {
-            // Entries can share one long name, and so ask for far more work than the file is long.
+            // Many entries can point to one long name, so the total can far exceed the file's size.
             let names = (0..directory.count()).filter_map(|position| directory.name(position));
             let total: u64 = names.map(|name| name.len() as u64).sum();
             (total <= MAX_FILE).then(|| Box::new(Index::new(directory)))

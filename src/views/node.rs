@@ -7,12 +7,13 @@ use std::time::SystemTime;
 use crate::format::FormatError;
 use crate::tree::{Kind, Result, TreeError, Wait};
 
+/// A directory, file, symlink or special file of a view.
 #[derive(Clone)]
 pub struct Node {
     pub body: Body,
     /// The value of the `user.apkg.type` attribute.
     pub tag: Option<&'static str>,
-    pub recorded: Option<Box<Recorded>>,
+    pub recorded: Option<Box<RecordedAttributes>>,
 }
 
 #[derive(Clone)]
@@ -26,18 +27,18 @@ pub enum Body {
 
 /// Attributes that the file itself records. The view supplies those that are missing.
 #[derive(Clone)]
-pub struct Recorded {
+pub struct RecordedAttributes {
     pub permissions: u16,
     pub uid: Option<u32>,
     pub gid: Option<u32>,
     pub mtime: Option<SystemTime>,
 }
 
-/// How a directory's names come about.
+/// Where a directory's names come from.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Naming {
     /// They come from the file: any bytes, possibly repeated.
-    Foreign,
+    FromFile,
     /// The same, but only the first of equal names appears.
     FirstWins,
     /// They are a few of our own, all valid and distinct.
@@ -51,7 +52,7 @@ pub trait Directory: Send + Sync {
     fn count(&self) -> usize;
 
     fn naming(&self) -> Naming {
-        Naming::Foreign
+        Naming::FromFile
     }
 
     /// The name before any escaping. An entry without one does not appear.
@@ -67,7 +68,7 @@ pub trait Directory: Send + Sync {
 pub trait Content: Send + Sync {
     fn size(&self, wait: Wait) -> Result<u64>;
 
-    /// Fails if it is plain from the start that reading will.
+    /// Called on `open`: fails if the content is already known to be unreadable.
     fn check(&self, _wait: Wait) -> Result<()> {
         Ok(())
     }
@@ -144,13 +145,13 @@ impl Content for Vec<u8> {
     }
 
     fn read(&self, offset: u64, len: usize, _: Wait, out: &mut Vec<u8>) -> Result<()> {
-        out.extend(window(self, offset, len));
+        out.extend(clamped_slice(self, offset, len));
         Ok(())
     }
 }
 
 /// The part of `bytes` that a read of `len` from `offset` gets.
-pub fn window(bytes: &[u8], offset: u64, len: usize) -> &[u8] {
+pub fn clamped_slice(bytes: &[u8], offset: u64, len: usize) -> &[u8] {
     let start = usize::try_from(offset).unwrap_or(usize::MAX);
     let rest = bytes.get(start..).unwrap_or_default();
     rest.get(..len).unwrap_or(rest)

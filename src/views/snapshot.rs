@@ -6,48 +6,50 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::inodes::{Folder, Inodes, Numbers, Place};
+use super::inodes::{KnownDirectory, InodeTable, InodeAllocator, InodeTarget};
 use super::node::{Body, Content, Node};
 use crate::tree::{
     Attr, Entry, FOREVER, Ino, Kind, ROOT, ROOT_NAME_LIFETIME, Result, TreeError, Visit, Wait,
 };
 
-/// A file of this size takes several reads, so it pays to keep what making its node computed.
-const WORTH_KEEPING: u64 = 16 << 10;
-const MAX_KEPT: usize = 16;
+/// A file of this size takes several reads, so its content is cached between them.
+const MIN_CACHED_FILE_SIZE: u64 = 16 << 10;
+const MAX_CACHED_FILES: usize = 16;
 
 /// The longest target that the kernel takes.
 const MAX_LINK: u64 = 4095;
 
-/// The attributes of whatever records none of its own.
+/// The attributes of nodes for which the file records none.
 #[derive(Clone, Copy)]
-pub struct Defaults {
+pub struct DefaultAttributes {
     pub uid: u32,
     pub gid: u32,
     pub mtime: SystemTime,
 }
 
+/// One revision of a view's content.
 pub struct Snapshot {
-    defaults: Defaults,
-    inodes: Mutex<Inodes>,
+    defaults: DefaultAttributes,
+    inodes: Mutex<InodeTable>,
     /// The large files that were read last, the latest first.
-    kept: Mutex<VecDeque<(Ino, Arc<dyn Content>)>>,
+    cached_files: Mutex<VecDeque<(Ino, Arc<dyn Content>)>>,
 }
 
 impl Snapshot {
-    pub fn new(root: &Node, defaults: Defaults, numbers: Arc<Numbers>) -> Result<Self> {
+    pub fn new(root: &Node, defaults: DefaultAttributes, numbers: Arc<InodeAllocator>) -> Result<Self> {
         let Body::Directory(directory) = &root.body else {
             return Err(TreeError::WrongKind);
         };
-        let mut inodes = Inodes::new(numbers);
-        inodes.hold_folder(ROOT, ROOT, root, directory)?;
+        let mut inodes = InodeTable::new(numbers);
+        inodes.add_directory_reference(ROOT, ROOT, root, directory)?;
         Ok(Self {
             defaults,
             inodes: Mutex::new(inodes),
-            kept: Mutex::default(),
+            cached_files: Mutex::default(),
         })
     }
 
+    /// Whether this snapshot gave out `ino`, and the kernel still holds it.
     pub fn knows(&self, ino: Ino) -> bool {
         self.inodes.lock().find(ino).is_some()
     }
@@ -55,15 +57,15 @@ impl Snapshot {
     pub fn node(&self, ino: Ino) -> Result<Node> {
         let place = self.inodes.lock().find(ino);
         match place.ok_or(TreeError::Stale)? {
-            Place::Folder(folder) => Ok(folder.node.clone()),
-            Place::Entry(folder, position) => folder.directory.clone().child(position),
+            InodeTarget::Directory(folder) => Ok(folder.node.clone()),
+            InodeTarget::Entry(folder, position) => folder.directory.clone().child(position),
         }
     }
 
-    pub fn folder(&self, ino: Ino) -> Result<Arc<Folder>> {
+    pub fn folder(&self, ino: Ino) -> Result<Arc<KnownDirectory>> {
         match self.inodes.lock().find(ino).ok_or(TreeError::Stale)? {
-            Place::Folder(folder) => Ok(folder),
-            Place::Entry(..) => Err(TreeError::WrongKind),
+            InodeTarget::Directory(folder) => Ok(folder),
+            InodeTarget::Entry(..) => Err(TreeError::WrongKind),
         }
     }
 
@@ -71,7 +73,7 @@ impl Snapshot {
         let folder = self.folder(parent)?;
         let position = (folder.names.position(&*folder.directory, name, wait)?)
             .ok_or(TreeError::NotFound(name_lifetime(parent)))?;
-        self.hand_out(&folder, position, wait)
+        self.referenced_entry(&folder, position, wait)
     }
 
     /// A listing resumes after an inode number, which ties it to this snapshot.
@@ -85,8 +87,8 @@ impl Snapshot {
             let Some(name) = folder.names.at(&*folder.directory, position, wait)? else {
                 continue;
             };
-            let entry = match self.hand_out(&folder, position, wait) {
-                Err(TreeError::Unavailable(_)) => self.hand_out_damaged(&folder, position)?,
+            let entry = match self.referenced_entry(&folder, position, wait) {
+                Err(TreeError::Unavailable(_)) => self.referenced_damaged_entry(&folder, position)?,
                 entry => entry?,
             };
             if visit(&name, &entry, entry.attr.ino).is_break() {
@@ -97,26 +99,27 @@ impl Snapshot {
         Ok(())
     }
 
-    fn hand_out(&self, folder: &Folder, position: usize, wait: Wait) -> Result<Entry> {
+    /// The entry at `position`, counting the reference that the kernel gets with it.
+    fn referenced_entry(&self, folder: &KnownDirectory, position: usize, wait: Wait) -> Result<Entry> {
         let ino = folder.first + position as u64;
         let node = folder.directory.clone().child(position)?;
         let attr = self.attr(ino, &node, wait)?;
         let mut inodes = self.inodes.lock();
         match &node.body {
-            Body::Directory(directory) => inodes.hold_folder(ino, folder.ino, &node, directory)?,
-            _ => inodes.hold(folder.ino)?,
+            Body::Directory(directory) => inodes.add_directory_reference(ino, folder.ino, &node, directory)?,
+            _ => inodes.add_reference(folder.ino)?,
         }
         let lifetime = name_lifetime(folder.ino);
         Ok(Entry { attr, lifetime })
     }
 
-    /// Lets a damaged entry be listed. Nothing of it is cached, so each use meets the error.
-    fn hand_out_damaged(&self, folder: &Folder, position: usize) -> Result<Entry> {
+    /// Lets a damaged entry be listed. The kernel must not cache it, so that each use gets the error.
+    fn referenced_damaged_entry(&self, folder: &KnownDirectory, position: usize) -> Result<Entry> {
         let ino = folder.first + position as u64;
         let lifetime = Duration::ZERO;
         let attr = self.attr(ino, &Node::file(Vec::new()), Wait::No)?;
         let attr = Attr { lifetime, ..attr };
-        self.inodes.lock().hold(folder.ino)?;
+        self.inodes.lock().add_reference(folder.ino)?;
         Ok(Entry { attr, lifetime })
     }
 
@@ -163,19 +166,19 @@ impl Snapshot {
     }
 
     fn content(&self, ino: Ino, wait: Wait) -> Result<Arc<dyn Content>> {
-        if let Some(content) = promote(&mut self.kept.lock(), ino) {
+        if let Some(content) = move_to_front(&mut self.cached_files.lock(), ino) {
             return Ok(content);
         }
         let Body::File(content) = self.node(ino)?.body else {
             return Err(TreeError::WrongKind);
         };
-        if content.size(wait)? >= WORTH_KEEPING {
-            let mut kept = self.kept.lock();
-            if let Some(raced) = promote(&mut kept, ino) {
-                return Ok(raced);
+        if content.size(wait)? >= MIN_CACHED_FILE_SIZE {
+            let mut cached_files = self.cached_files.lock();
+            if let Some(cached) = move_to_front(&mut cached_files, ino) {
+                return Ok(cached);
             }
-            kept.truncate(MAX_KEPT - 1);
-            kept.push_front((ino, content.clone()));
+            cached_files.truncate(MAX_CACHED_FILES - 1);
+            cached_files.push_front((ino, content.clone()));
         }
         Ok(content)
     }
@@ -195,7 +198,8 @@ impl Snapshot {
     }
 }
 
-/// A reload rebinds the names in the root. Below it, every name gets a new directory instead.
+/// How long the kernel may cache a name. Only those in the root change: a reload gives every other
+/// directory a new inode.
 fn name_lifetime(directory: Ino) -> Duration {
     if directory == ROOT {
         ROOT_NAME_LIFETIME
@@ -204,8 +208,8 @@ fn name_lifetime(directory: Ino) -> Duration {
     }
 }
 
-fn promote(kept: &mut VecDeque<(Ino, Arc<dyn Content>)>, ino: Ino) -> Option<Arc<dyn Content>> {
-    let (_, content) = kept.remove(kept.iter().position(|&(other, _)| other == ino)?)?;
-    kept.push_front((ino, content.clone()));
+fn move_to_front(cached_files: &mut VecDeque<(Ino, Arc<dyn Content>)>, ino: Ino) -> Option<Arc<dyn Content>> {
+    let (_, content) = cached_files.remove(cached_files.iter().position(|&(other, _)| other == ino)?)?;
+    cached_files.push_front((ino, content.clone()));
     Some(content)
 }

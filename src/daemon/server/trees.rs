@@ -121,6 +121,6 @@ impl Mounts for ServedTrees {
         self.databases
             .iter()
             .for_each(|it| it.expire_cached_names());
-        self.views.iter().for_each(|view| view.settle());
+        self.views.iter().for_each(|view| view.wait_for_kernel_cache());
     }
 }

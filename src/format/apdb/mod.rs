@@ -25,6 +25,7 @@ pub const MAX_DATA: u32 = 1 << 30;
 const HEADER_LEN_V1: usize = 196;
 const HEADER_LEN_V2: usize = 116;
 
+/// The signed header of a database.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Header {
     /// The layout: 1 or 2.

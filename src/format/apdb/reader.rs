@@ -8,17 +8,17 @@ use crate::format::signature::{self, SignedError};
 use crate::format::{Cursor, FormatError};
 use crate::trust::{Digest, Keyring, PublicKey, Signature, Verified};
 
-/// The longest header, and its signature.
+/// The length of the longest header together with its signature.
 pub const HEAD_LEN: usize = HEADER_LEN_V1 + signature::LEN;
 
-const CHUNK: usize = 1 << 20;
+const READ_SIZE: usize = 1 << 20;
 
 /// An iterator over the packages, then the pins. An error ends it.
 pub struct Reader<R> {
     header: Verified<Header>,
     unread: Take<R>,
-    /// Data read ahead. `parsed` of its bytes are done with, and the next stands at `offset`.
-    window: Vec<u8>,
+    /// Entries. Its first `parsed` bytes are consumed, and the next is at `offset` in the file.
+    buffer: Vec<u8>,
     parsed: usize,
     offset: u64,
     packages_left: u32,
@@ -45,7 +45,7 @@ impl<R: Read + Seek> Reader<R> {
         file.seek(SeekFrom::Start(offset))?;
         Ok(Self {
             unread: file.take(len),
-            window: Vec::new(),
+            buffer: Vec::new(),
             parsed: 0,
             offset,
             packages_left: header.packages,
@@ -60,8 +60,8 @@ impl<R: Read + Seek> Reader<R> {
 
     fn read_item(&mut self) -> Result<Option<Item>, SignedError> {
         loop {
-            self.read_ahead()?;
-            let rest = self.window.get(self.parsed..).unwrap_or_default();
+            self.fill_buffer()?;
+            let rest = self.buffer.get(self.parsed..).unwrap_or_default();
             let mut input = Cursor::within(rest, self.offset);
             let item = if self.packages_left > 0 {
                 self.packages_left -= 1;
@@ -80,19 +80,19 @@ impl<R: Read + Seek> Reader<R> {
         }
     }
 
-    /// Makes sure that the window holds the next entry whole.
-    fn read_ahead(&mut self) -> io::Result<()> {
-        if self.window.len() - self.parsed < MAX_ITEM && self.unread.limit() > 0 {
-            self.window.drain(..self.parsed);
+    /// Makes sure that the buffer holds the next entry whole.
+    fn fill_buffer(&mut self) -> io::Result<()> {
+        if self.buffer.len() - self.parsed < MAX_ITEM && self.unread.limit() > 0 {
+            self.buffer.drain(..self.parsed);
             self.parsed = 0;
             let wanted = self
                 .unread
                 .limit()
-                .min((MAX_ITEM + CHUNK - self.window.len()) as u64);
-            self.window.reserve_exact(wanted as usize);
+                .min((MAX_ITEM + READ_SIZE - self.buffer.len()) as u64);
+            self.buffer.reserve_exact(wanted as usize);
             (&mut self.unread)
                 .take(wanted)
-                .read_to_end(&mut self.window)?;
+                .read_to_end(&mut self.buffer)?;
         }
         Ok(())
     }
@@ -111,12 +111,12 @@ impl<R: Read + Seek> Iterator for Reader<R> {
     }
 }
 
-/// The key that a database claims to be signed by, for those who look at a file without trusting it.
+/// The key that a database claims to be signed by, without verifying the signature.
 pub fn signing_key(mut file: impl Read + Seek) -> Result<PublicKey, SignedError> {
     Ok(read_head(&mut file)?.1.key)
 }
 
-/// From a file's first [`HEAD_LEN`] bytes, where a trusted key says that its data ends.
+/// The file's length according to its verified header. `head` is its first [`HEAD_LEN`] bytes.
 pub fn signed_len(head: &[u8], keys: &Keyring) -> Result<u64, SignedError> {
     let (signed, signature) = read_head(&mut io::Cursor::new(head))?;
     let header = keys.verify(&signed, &signature)?.parse(Header::parse)?;

@@ -1,4 +1,4 @@
-//! The two kinds of entry in a database, and the proof that a record is a trusted package's.
+//! The two kinds of entry in a database, and the check of a package record's signature.
 
 use serde::{Deserialize, Serialize};
 
@@ -16,6 +16,7 @@ pub(super) const MAX_ITEM: usize = 2 * MAX_METADATA + 8 * MAX_FIELD;
 const PACKAGE: u8 = 0;
 const PIN: u8 = 1;
 
+/// One entry of a database.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Item {
     Package(Record),
@@ -27,17 +28,17 @@ pub enum Item {
 pub struct Record {
     /// The hash of `header`.
     pub id: Digest,
-    /// Of the whole package file.
+    /// The length of the whole package file.
     pub size: u64,
     pub inodes: u32,
     pub name: FullName,
-    /// Below `dist/DB/`. It is as the database gives it, and may try to leave that directory.
+    /// The file's path below `dist/DB/`. It is not validated here, and may contain `..`.
     pub path: String,
-    #[serde(with = "blob")]
+    #[serde(with = "base64_bytes")]
     pub header: Vec<u8>,
-    #[serde(with = "blob")]
+    #[serde(with = "base64_bytes")]
     pub signature: Vec<u8>,
-    #[serde(with = "blob")]
+    #[serde(with = "base64_bytes")]
     pub metadata: Vec<u8>,
 }
 
@@ -45,7 +46,7 @@ impl Record {
     /// Checks that a trusted key signed this package, under this name.
     pub fn verify(&self, keys: &Keyring) -> Result<Verified<apkg::Header>, SignedError> {
         #[derive(Deserialize)]
-        struct Named {
+        struct SignedName {
             full_name: String,
         }
 
@@ -64,7 +65,7 @@ impl Record {
         )?;
         require(
             serde_json::from_slice(&self.metadata)
-                .is_ok_and(|signed: Named| signed.full_name == self.name.as_str()),
+                .is_ok_and(|signed: SignedName| signed.full_name == self.name.as_str()),
             "it was signed under another name",
         )?;
         require(
@@ -159,7 +160,8 @@ fn text(input: &mut Cursor) -> Result<String, FormatError> {
     Ok(String::from_utf8_lossy(input.varblob(MAX_FIELD)?).into_owned())
 }
 
-mod blob {
+/// Serialises bytes as base64.
+mod base64_bytes {
     use base64::Engine;
     use base64::engine::general_purpose::STANDARD;
     use serde::{Deserialize, Deserializer, Serializer, de};

@@ -49,7 +49,7 @@ fn read(bytes: &[u8], key: &PrivateKey) -> Result<Vec<Item>, SignedError> {
 }
 
 #[test]
-fn a_database_longer_than_the_readers_window_reads_back() {
+fn a_database_longer_than_the_readers_buffer_reads_back() {
     let key = PrivateKey::generate().unwrap();
     let (items, bytes) = database(30, 300_000, &key);
     assert!(read(&bytes, &key).unwrap() == items);
@@ -88,11 +88,9 @@ fn a_record_cannot_rename_resize_or_redescribe_a_package() {
 }
 
 #[test]
+#[ignore = "needs ../shared/reference"]
 fn the_go_tools_files_are_read_and_written_alike() {
     let reference = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/reference/azusa");
-    if !reference.exists() {
-        return eprintln!("skipped: there is no {}", reference.display());
-    }
     let keys = |file| {
         let text = fs::read_to_string(reference.join(file)).unwrap();
         Keyring(vec![text.parse().unwrap()])

@@ -24,18 +24,20 @@ const ARRAY: u8 = 1;
 const DICTIONARY: u8 = 2;
 const SCALAR: u8 = 3;
 
-// The next four. Below `NULL` they are twice an index into `WIDTHS`, plus one for a negative.
+// The next four bits. Below `NULL` they are twice an index into `WIDTHS`, plus one for a negative.
 const WIDTHS: [u8; 5] = [1, 2, 3, 4, 8];
 const NULL: u8 = 10;
 const FLOAT: u8 = 11;
 const TRUE: u8 = 12;
 const FALSE: u8 = 13;
 
+/// A CROD file in memory.
 pub struct Database {
     bytes: Vec<u8>,
     pointer_size: u8,
 }
 
+/// One decoded node.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Node<'a> {
     Scalar(Scalar<'a>),
@@ -162,26 +164,26 @@ impl Database {
     }
 
     /// Visits each collection that the root reaches, once, and returns the earliest damage met.
-    pub fn survey(&self, mut visit: impl FnMut(Collection)) -> Option<FormatError> {
+    pub fn visit_collections(&self, mut visit: impl FnMut(Collection)) -> Option<FormatError> {
         let mut seen = vec![0u8; self.bytes.len().div_ceil(8)];
-        let mut first_sight = |offset: u32| {
+        let mut mark_visited = |offset: u32| {
             let bit = 1 << (offset % 8);
             seen.get_mut(offset as usize / 8)
                 .is_some_and(|byte| std::mem::replace(byte, *byte | bit) & bit == 0)
         };
-        first_sight(ROOT);
+        mark_visited(ROOT);
         let mut pending = vec![ROOT];
         let mut damage = None;
         // Nodes that do not overlap cannot hold more pointers than this, so the walk is linear.
-        let mut budget = self.bytes.len() as u64;
+        let mut pointers_left = self.bytes.len() as u64;
         while let Some(offset) = pending.pop() {
             let Ok(Node::Collection(collection)) = self.node(offset) else {
                 continue;
             };
-            let Some(rest) = budget.checked_sub(collection.pointer_count()) else {
+            let Some(rest) = pointers_left.checked_sub(collection.pointer_count()) else {
                 return damage.or(Some(FormatError::new(offset.into(), "nodes that overlap")));
             };
-            budget = rest;
+            pointers_left = rest;
             visit(collection);
             for index in 0..collection.len {
                 if collection.is_dictionary
@@ -190,7 +192,7 @@ impl Database {
                     error.keep_earliest(&mut damage);
                 }
                 match self.value(collection, index) {
-                    Ok(Node::Collection(inner)) if first_sight(inner.offset) => {
+                    Ok(Node::Collection(inner)) if mark_visited(inner.offset) => {
                         pending.push(inner.offset);
                     }
                     Ok(_) => {}

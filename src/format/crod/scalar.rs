@@ -61,7 +61,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_float_is_exact_as_a_value_and_perls_as_a_key() {
+    fn a_float_value_is_exact_and_a_float_key_is_printed_as_perl_does() {
         for (number, text, key) in [
             (7.0, "7", "7"),
             (100.0, "100", "100"),

@@ -57,7 +57,7 @@ proptest! {
     #[test]
     fn what_is_written_reads_back(value in any_value()) {
         let database = Database::parse(write(&value)).unwrap();
-        prop_assert_eq!(database.survey(|_| {}), None);
+        prop_assert_eq!(database.visit_collections(|_| {}), None);
         let read = expand(&database, database.root().unwrap()).unwrap();
         prop_assert_eq!(read, json!({"top": value}));
     }
@@ -68,7 +68,7 @@ fn every_truncation_is_noticed() {
     let bytes = write(&json!({"a": [1, -300, 0.5, null], "b": {"c": "text", "d": true}}));
     for len in 0..bytes.len() {
         if let Ok(database) = Database::parse(bytes[..len].to_vec()) {
-            assert!(database.survey(|_| {}).is_some(), "cut at {len}");
+            assert!(database.visit_collections(|_| {}).is_some(), "cut at {len}");
             assert!(expand(&database, database.root().unwrap()).is_err());
         }
     }
@@ -78,7 +78,7 @@ fn every_truncation_is_noticed() {
 fn a_collection_inside_itself_is_visited_once() {
     let database = Database::parse(b"CROD\0\x40\x02\x05\x05".to_vec()).unwrap();
     let mut visits = 0;
-    assert_eq!(database.survey(|_| visits += 1), None);
+    assert_eq!(database.visit_collections(|_| visits += 1), None);
     assert_eq!(visits, 1);
 }
 

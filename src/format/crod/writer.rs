@@ -11,7 +11,8 @@ use super::{
 
 const POINTER_SIZE: usize = size_of::<u32>();
 
-// Keys and small values recur throughout a file, and are met early.
+// Equal scalars are written once. Only the first few short ones are remembered for that, because
+// keys and small values are the ones that repeat.
 const MAX_SHARED_LEN: usize = 32;
 const MAX_SHARED_COUNT: usize = 4096;
 
@@ -23,6 +24,7 @@ pub struct TooLarge;
 #[derive(Clone, Copy, Debug)]
 pub struct NodeId(usize);
 
+/// Builds a CROD file. A collection's items are written before the collection.
 #[derive(Default)]
 pub struct Writer {
     /// Nodes in the order written, with pointers counted from the body's start.
@@ -32,6 +34,7 @@ pub struct Writer {
 }
 
 impl Writer {
+    /// Writes a JSON value and all that it contains.
     pub fn json(&mut self, value: &Value) -> NodeId {
         match value {
             Value::Null => self.scalar(Scalar::Null),

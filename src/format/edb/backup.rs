@@ -10,6 +10,7 @@ use crate::format::{Cursor, FormatError};
 /// ebakup writes three keys for a file. The limit keeps the cost of one file's attributes small.
 const MAX_KEYS: usize = 256;
 
+/// An index over a backup's entries, by directory.
 pub struct Backup {
     container: Arc<Container>,
     /// The parent and the offset of each file and directory, sorted.
@@ -23,7 +24,7 @@ pub struct Backup {
 
 /// What a backup records of a file besides its content and time.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Extra<'a> {
+pub struct ExtraAttributes<'a> {
     pub owner: Option<&'a [u8]>,
     pub group: Option<&'a [u8]>,
     pub permissions: Option<u16>,
@@ -47,9 +48,9 @@ impl Backup {
         };
         // With each id given once, no directory that the root reaches can be inside itself.
         let mut directories = HashSet::from([Self::ROOT]);
-        for placed in container.entries_from(0).flatten() {
-            let offset = placed.offset;
-            match placed.entry {
+        for located in container.entries_from(0).flatten() {
+            let offset = located.offset;
+            match located.entry {
                 Entry::KeyValue { kvid, .. } => {
                     backup.key_values.insert(kvid, offset);
                 }
@@ -75,6 +76,7 @@ impl Backup {
         Some(backup)
     }
 
+    /// The offset of the first entry that cannot be reached from the top directory.
     fn first_orphan(&self) -> Option<u32> {
         let mut reached = HashSet::new();
         let mut pending = vec![Self::ROOT];
@@ -110,8 +112,8 @@ impl Backup {
     }
 
     /// `None` if the definition of `xid` is missing, in whole or in part.
-    pub fn extra(&self, xid: u64) -> Option<Extra<'_>> {
-        let mut extra = Extra::default();
+    pub fn extra(&self, xid: u64) -> Option<ExtraAttributes<'_>> {
+        let mut extra = ExtraAttributes::default();
         if xid == 0 {
             return Some(extra);
         }

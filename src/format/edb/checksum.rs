@@ -27,7 +27,7 @@ impl Checksum {
         }
     }
 
-    /// What a name can mean. The format gives `sha3` no width, so it means one of four.
+    /// The checksums that a name can stand for. The format gives `sha3` no width, so that has four.
     pub fn named(name: &[u8]) -> Option<&'static [Self]> {
         match name {
             b"md5" => Some(MD5),
@@ -43,6 +43,7 @@ impl Checksum {
         self.size
     }
 
+    /// Whether the block ends in the checksum of its other bytes.
     pub fn verifies(self, block: &[u8]) -> bool {
         block.len().checked_sub(self.size).is_some_and(|end| {
             let (data, digest) = block.split_at(end);

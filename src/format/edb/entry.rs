@@ -20,6 +20,8 @@ pub enum Kind {
     History,
 }
 
+/// One entry of a data block. Field names are ebakup's: `cid` is a content's id, `kvid` a
+/// key-value entry's, `xid` that of a set of them, and `dirid` a directory's.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry<'a> {
     Content {
@@ -47,6 +49,7 @@ pub enum Entry<'a> {
     Change(Change<'a>),
 }
 
+/// Anything in a backup that is not a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FileEntry<'a> {
     pub file_type: FileType,

@@ -19,23 +19,25 @@ pub use writer::write_history;
 const BLOCK_SIZE_KEY: &str = "edb-blocksize";
 const CHECKSUM_KEY: &str = "edb-blocksum";
 
+/// An EDB file in memory, with every block's checksum checked.
 pub struct Container {
     bytes: Vec<u8>,
-    geometry: Geometry,
+    block_format: BlockFormat,
     /// Whether each whole block matches its checksum.
     intact: Vec<bool>,
     damage: Option<FormatError>,
 }
 
+/// The block size and checksum that the settings block declares.
 #[derive(Clone, Copy)]
-struct Geometry {
+struct BlockFormat {
     block_size: usize,
     checksum: Checksum,
 }
 
-/// An entry, and where it stands. As JSON it is the entry's fields after its block's number.
+/// An entry with its place in the file. As JSON it is the entry's fields after its block's number.
 #[derive(Clone, Debug, serde::Serialize)]
-pub struct Placed<'a> {
+pub struct LocatedEntry<'a> {
     pub block: usize,
     #[serde(skip)]
     pub offset: u32,
@@ -45,27 +47,27 @@ pub struct Placed<'a> {
 
 /// Whether a file that starts with `head` has the settings that every block file needs.
 pub fn recognises(head: &[u8]) -> bool {
-    parameter(head, BLOCK_SIZE_KEY).is_some() && parameter(head, CHECKSUM_KEY).is_some()
+    setting_value(head, BLOCK_SIZE_KEY).is_some() && setting_value(head, CHECKSUM_KEY).is_some()
 }
 
 /// Whether `head` starts with a settings block that matches its checksum.
-pub fn starts_intact(head: &[u8]) -> bool {
-    Geometry::find(head).is_ok()
+pub fn has_valid_settings_block(head: &[u8]) -> bool {
+    BlockFormat::find(head).is_ok()
 }
 
 /// The value on the first line, after the magic's, that starts with `key` and a colon.
-fn parameter<'a>(bytes: &'a [u8], key: &str) -> Option<&'a [u8]> {
+fn setting_value<'a>(bytes: &'a [u8], key: &str) -> Option<&'a [u8]> {
     let mut lines = bytes.split(|&byte| byte == b'\n').skip(1);
     lines.find_map(|line| line.strip_prefix(key.as_bytes())?.strip_prefix(b":"))
 }
 
-impl Geometry {
+impl BlockFormat {
     fn find(bytes: &[u8]) -> Result<Self, FormatError> {
         let refuse = |problem| FormatError::new(0, problem);
-        let block_size = parameter(bytes, BLOCK_SIZE_KEY)
+        let block_size = setting_value(bytes, BLOCK_SIZE_KEY)
             .and_then(|digits| str::from_utf8(digits).ok()?.trim().parse().ok())
             .ok_or_else(|| refuse("the settings give no block size"))?;
-        let candidates = parameter(bytes, CHECKSUM_KEY)
+        let candidates = setting_value(bytes, CHECKSUM_KEY)
             .and_then(Checksum::named)
             .ok_or_else(|| refuse("the checksum is not md5, sha1, sha256, sha512 or sha3"))?;
         let block = bytes
@@ -86,14 +88,14 @@ impl Container {
     /// Checks every block and every entry. Only damage to the settings block is an error.
     pub fn parse(bytes: Vec<u8>) -> Result<Self, FormatError> {
         Cursor::whole_file(&bytes)?;
-        let geometry = Geometry::find(&bytes)?;
-        let blocks = bytes.chunks_exact(geometry.block_size);
+        let block_format = BlockFormat::find(&bytes)?;
+        let blocks = bytes.chunks_exact(block_format.block_size);
         let intact = blocks
-            .map(|block| geometry.checksum.verifies(block))
+            .map(|block| block_format.checksum.verifies(block))
             .collect();
         let mut container = Self {
             bytes,
-            geometry,
+            block_format,
             intact,
             damage: None,
         };
@@ -128,11 +130,11 @@ impl Container {
     }
 
     pub fn block_size(&self) -> usize {
-        self.geometry.block_size
+        self.block_format.block_size
     }
 
     pub fn checksum_size(&self) -> usize {
-        self.geometry.checksum.size()
+        self.block_format.checksum.size()
     }
 
     /// The bytes of a block before its checksum.
@@ -183,11 +185,11 @@ impl Container {
 
     /// The entries of a known kind from `offset` on, which is 0 or an entry's.
     ///
-    /// Damage costs the rest of its block only, because every block starts with an entry.
+    /// After an error, only the rest of that block is skipped, because every block starts with an entry.
     pub fn entries_from(
         &self,
         offset: u32,
-    ) -> impl Iterator<Item = Result<Placed<'_>, FormatError>> {
+    ) -> impl Iterator<Item = Result<LocatedEntry<'_>, FormatError>> {
         let first = (offset as usize / self.block_size()).max(1);
         self.kind().into_iter().flat_map(move |kind| {
             (first..self.block_count())
@@ -200,7 +202,7 @@ impl Container {
         kind: Kind,
         block: usize,
         from: u32,
-    ) -> impl Iterator<Item = Result<Placed<'_>, FormatError>> {
+    ) -> impl Iterator<Item = Result<LocatedEntry<'_>, FormatError>> {
         let start = (block * self.block_size()) as u64;
         let mut rest = Some(self.data(block).and_then(|data| {
             let mut input = Cursor::within(data, start);
@@ -220,12 +222,12 @@ impl Container {
             let entry = Entry::parse(kind, &mut input);
             rest = entry.is_ok().then_some(Ok(input));
             Some(match entry {
-                Ok(entry) => Ok(Placed {
+                Ok(entry) => Ok(LocatedEntry {
                     block,
                     offset: offset as u32,
                     entry,
                 }),
-                Err(error) => Err(error.inside("entry", offset)),
+                Err(error) => Err(error.in_record("entry", offset)),
             })
         })
     }

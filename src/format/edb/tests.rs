@@ -7,8 +7,8 @@ use sha2::Digest;
 use super::*;
 
 fn entries(container: &Container) -> Vec<Entry<'_>> {
-    let placed = container.entries_from(0).flatten();
-    placed.map(|placed| placed.entry).collect()
+    let located = container.entries_from(0).flatten();
+    located.map(|located| located.entry).collect()
 }
 
 fn history(len: u64) -> Vec<u8> {
@@ -62,7 +62,7 @@ fn every_truncation_gives_an_error_or_a_prefix() {
 }
 
 #[test]
-fn a_damaged_block_costs_only_its_own_entries() {
+fn only_the_entries_of_a_damaged_block_are_lost() {
     let mut bytes = history(50);
     bytes[2 * 4096 + 7] ^= 1;
     let container = Container::parse(bytes).unwrap();

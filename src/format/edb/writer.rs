@@ -32,24 +32,24 @@ pub(super) fn write(
     let mut out = Vec::new();
     let settings = format!("\n{BLOCK_SIZE_KEY}:{BLOCK_SIZE}\n{CHECKSUM_KEY}:sha256\n");
     let mut block = [magic, settings.as_bytes()].concat();
-    seal(&mut block, &mut out);
+    finish_block(&mut block, &mut out);
     for entry in entries {
         if entry.len() > DATA_SIZE {
             return Err(EntryTooLarge(entry.len()));
         }
         if block.len() + entry.len() > DATA_SIZE {
-            seal(&mut block, &mut out);
+            finish_block(&mut block, &mut out);
         }
         block.extend(entry);
     }
     if !block.is_empty() {
-        seal(&mut block, &mut out);
+        finish_block(&mut block, &mut out);
     }
     Ok(out)
 }
 
 /// Moves a block to `out`, padded and with its checksum.
-fn seal(block: &mut Vec<u8>, out: &mut Vec<u8>) {
+fn finish_block(block: &mut Vec<u8>, out: &mut Vec<u8>) {
     block.resize(DATA_SIZE, 0);
     let Digest(checksum) = Digest::of(block);
     out.append(block);

@@ -7,7 +7,7 @@ pub const PART_PREFIXES: [&str; 11] = [
     "", "_alpha", "_beta", "_pre", "_rc", "-r", ".", "_p", "", ".", "",
 ];
 
-// The types that need telling apart.
+// The types of version part that the reader or the writer treats specially.
 pub const UNPARSED: u8 = 0;
 pub const REVISION: u8 = 5;
 pub const LETTER: u8 = 8;
@@ -16,6 +16,7 @@ pub const FIRST_NUMBER: u8 = 10;
 
 const PART_TYPE_BITS: u32 = 5;
 
+/// Reads eix's field types from a [`Cursor`].
 pub trait Encoding<'a> {
     fn number(&mut self) -> Result<u64, FormatError>;
 
@@ -31,13 +32,13 @@ pub trait Encoding<'a> {
 impl<'a> Encoding<'a> for Cursor<'a> {
     /// Each leading `FF` announces one more byte. `00` after them stands for a first byte of `FF`.
     fn number(&mut self) -> Result<u64, FormatError> {
-        let mut marks = 0;
+        let mut prefix_len = 0;
         let (first, more) = loop {
             match self.u8()? {
-                0xff if marks < 8 => marks += 1,
-                0 if marks > 0 => break (0xff, marks - 1),
-                first if marks == 0 => return Ok(first.into()),
-                first if marks < 8 => break (first, marks),
+                0xff if prefix_len < 8 => prefix_len += 1,
+                0 if prefix_len > 0 => break (0xff, prefix_len - 1),
+                first if prefix_len == 0 => return Ok(first.into()),
+                first if prefix_len < 8 => break (first, prefix_len),
                 _ => return Err(self.error("a number over 64 bits")),
             }
         };

@@ -8,6 +8,7 @@ pub const MAGIC: &[u8; 4] = b"eix\n";
 /// Before this format the file starts with its number, not with the magic.
 const FIRST_WITH_MAGIC: u64 = 31;
 
+/// How a version's record is encoded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Layout {
     /// Format 25 as eix 0.10 wrote it.
@@ -21,20 +22,20 @@ pub enum Layout {
 
 /// The optional fields that each version carries.
 #[derive(Clone, Copy, Debug, Default, serde::Serialize)]
-pub struct Stored {
+pub struct OptionalFields {
     pub depend: bool,
     pub required_use: bool,
     pub src_uri: bool,
 }
 
-/// Where each entry starts.
+/// A table of strings, as the offset of each entry in the file.
 pub type Table = Vec<u32>;
 
 #[derive(Default)]
 pub struct Header {
     pub format: u64,
     pub layout: Layout,
-    pub stored: Stored,
+    pub stored: OptionalFields,
     pub(super) category_count: u64,
     pub(super) overlays: Table,
     pub(super) eapis: Table,
@@ -51,7 +52,7 @@ pub fn recognises(head: &[u8]) -> bool {
     head.starts_with(MAGIC) || starts_without_magic(&mut Cursor::new(head)) == Ok(true)
 }
 
-/// One small number is weak evidence, so the first overlay must look like a path as well.
+/// Old formats start with only a small number, so the first overlay must look like a path as well.
 fn starts_without_magic(input: &mut Cursor<'_>) -> Result<bool, FormatError> {
     let format = input.number()?;
     let _categories = input.number()?;
@@ -98,7 +99,7 @@ impl Header {
         self.slots = table(input, 1)?;
         self.world_sets = table(input, 1)?;
         let stored = input.number()?;
-        self.stored = Stored {
+        self.stored = OptionalFields {
             depend: stored & 1 != 0,
             required_use: stored & 2 != 0,
             src_uri: stored & 4 != 0,

@@ -20,13 +20,14 @@ pub use package::Package;
 pub use version::Version;
 pub use writer::{Categories, write};
 
-/// The most bytes in one field. Tables let a small file describe far more than its own size.
+/// The most bytes in one field. Through its string tables, a small file can describe huge fields.
 const MAX_FIELD: usize = 16 << 20;
 
+/// An eix file in memory.
 pub struct Index {
     bytes: Vec<u8>,
     header: Header,
-    contents: Contents,
+    offsets: Offsets,
 }
 
 /// A field of a package or a version.
@@ -44,8 +45,9 @@ pub struct Category<'a> {
     pub packages: Range<usize>,
 }
 
+/// Where each category and package starts in the file.
 #[derive(Default)]
-struct Contents {
+struct Offsets {
     /// Where each category's name stands, and the number of its first package.
     categories: Vec<(u32, u32)>,
     packages: Vec<u32>,
@@ -61,16 +63,16 @@ impl Index {
         let mut index = Self {
             bytes,
             header,
-            contents: Contents::default(),
+            offsets: Offsets::default(),
         };
-        index.contents = index.scan(body);
+        index.offsets = index.scan(body);
 
         // Nothing in the header tells the two layouts apart: the right one reads further.
-        if index.header.layout == Layout::Released && index.contents.damage.is_some() {
+        if index.header.layout == Layout::Released && index.offsets.damage.is_some() {
             index.header.layout = Layout::Spec;
             let other = index.scan(body);
-            if other.packages.len() > index.contents.packages.len() {
-                index.contents = other;
+            if other.packages.len() > index.offsets.packages.len() {
+                index.offsets = other;
             } else {
                 index.header.layout = Layout::Released;
             }
@@ -83,7 +85,7 @@ impl Index {
     }
 
     pub fn damage(&self) -> Option<&FormatError> {
-        self.contents.damage.as_ref()
+        self.offsets.damage.as_ref()
     }
 
     /// Each overlay's path and label. The first is the main tree.
@@ -100,11 +102,11 @@ impl Index {
     }
 
     pub fn category_count(&self) -> usize {
-        self.contents.categories.len()
+        self.offsets.categories.len()
     }
 
     pub fn category(&self, number: usize) -> Option<Category<'_>> {
-        let categories = &self.contents.categories;
+        let categories = &self.offsets.categories;
         let &(name, first) = categories.get(number)?;
         let end = categories
             .get(number + 1)
@@ -120,11 +122,11 @@ impl Index {
     }
 
     pub fn package_count(&self) -> usize {
-        self.contents.packages.len()
+        self.offsets.packages.len()
     }
 
     pub fn package(&self, number: usize) -> Option<Package<'_>> {
-        let mut input = self.at(*self.contents.packages.get(number)?).ok()?;
+        let mut input = self.at(*self.offsets.packages.get(number)?).ok()?;
         Package::parse(self, &mut input).ok()
     }
 
@@ -141,26 +143,26 @@ impl Index {
         self.at(offset)?.string()
     }
 
-    fn scan(&self, body: u64) -> Contents {
-        let mut contents = Contents::default();
-        contents.damage = self.scan_categories(body, &mut contents).err();
-        contents
+    fn scan(&self, body: u64) -> Offsets {
+        let mut offsets = Offsets::default();
+        offsets.damage = self.scan_categories(body, &mut offsets).err();
+        offsets
     }
 
-    fn scan_categories(&self, body: u64, contents: &mut Contents) -> Result<(), FormatError> {
+    fn scan_categories(&self, body: u64, offsets: &mut Offsets) -> Result<(), FormatError> {
         let mut input = Cursor::at(&self.bytes, body)?;
         for _ in 0..self.header.category_count {
             let start = input.offset();
             input.string()?;
             let count = input.number()?;
-            let first = contents.packages.len();
-            contents.categories.push((start as u32, first as u32));
+            let first = offsets.packages.len();
+            offsets.categories.push((start as u32, first as u32));
             for _ in 0..count {
                 let start = input.offset();
                 Package::parse(self, &mut input)
                     .and_then(|package| package.check())
-                    .map_err(|error| error.inside("package", start))?;
-                contents.packages.push(start as u32);
+                    .map_err(|error| error.in_record("package", start))?;
+                offsets.packages.push(start as u32);
             }
         }
         if !input.is_empty() {

@@ -35,7 +35,7 @@ const OLD_RESTRICTIONS: u8 = 0x30;
 const DEPENDENCY_KINDS: [&str; 5] = ["depend", "rdepend", "pdepend", "bdepend", "idepend"];
 
 /// In `depend` this word stands for all of `rdepend`, and the other way round.
-const DITTO: &[u8] = b"\"";
+const SAME_AS_OTHER_LIST: &[u8] = b"\"";
 
 /// In the tables layout, `keywords`, `iuse`, `required_use` and `dependencies` are encoded lists of
 /// table indexes. Otherwise they are text.
@@ -45,7 +45,7 @@ struct Record<'a> {
     restrict: u64,
     properties: u8,
     overlay: usize,
-    /// Encoded.
+    /// The version number, still encoded.
     number: &'a [u8],
     /// The released layout's unparsed end of the number.
     tail: &'a [u8],
@@ -58,6 +58,7 @@ struct Record<'a> {
     src_uri: &'a [u8],
 }
 
+/// One version of a package. Its fields are decoded on demand.
 pub struct Version<'a> {
     index: &'a Index,
     pub offset: u32,
@@ -112,7 +113,7 @@ impl<'a> Record<'a> {
             masks: (flags & OLD_MASKS).into(),
             restrict: u64::from(flags & OLD_RESTRICTIONS) << 1,
             keywords: input.string()?,
-            number: span(input, |input| spell(layout, input, |_| {}))?,
+            number: consumed_bytes(input, |input| read_version_number(layout, input, |_| {}))?,
             slot: input.string()?,
             overlay: input.index(index.header.overlays.len())?,
             iuse: input.string()?,
@@ -123,7 +124,7 @@ impl<'a> Record<'a> {
     fn parse_tables(index: &'a Index, input: &mut Cursor<'a>) -> Result<Self, FormatError> {
         let header = &index.header;
         let words = |table: &[u32], input: &mut Cursor<'a>| {
-            span(input, |input| {
+            consumed_bytes(input, |input| {
                 (0..input.number()?).try_for_each(|_| input.index(table.len()).map(drop))
             })
         };
@@ -133,7 +134,7 @@ impl<'a> Record<'a> {
             properties: input.u8()?,
             restrict: input.number()?,
             keywords: words(&header.keywords, input)?,
-            number: span(input, |input| spell(Layout::Tables, input, |_| {}))?,
+            number: consumed_bytes(input, |input| read_version_number(Layout::Tables, input, |_| {}))?,
             slot: index.table_entry(&header.slots, input)?,
             overlay: input.index(header.overlays.len())?,
             iuse: words(&header.use_flags, input)?,
@@ -177,7 +178,7 @@ impl<'a> Version<'a> {
     pub fn name(&self) -> Result<Vec<u8>, FormatError> {
         let mut name = Vec::new();
         let mut input = Cursor::new(self.record.number);
-        spell(self.index.header.layout, &mut input, |text| {
+        read_version_number(self.index.header.layout, &mut input, |text| {
             name.extend(text)
         })?;
         name.extend(self.record.tail);
@@ -224,8 +225,8 @@ impl<'a> Version<'a> {
             "rdepend" => "depend",
             _ => return Ok(words),
         };
-        if let Some(ditto) = words.iter().position(|&word| word == DITTO) {
-            words.splice(ditto..=ditto, list(other)?);
+        if let Some(position) = words.iter().position(|&word| word == SAME_AS_OTHER_LIST) {
+            words.splice(position..=position, list(other)?);
         }
         Ok(words)
     }
@@ -252,7 +253,7 @@ fn flags(names: &'static [&str], bits: u64) -> Value<'static> {
 }
 
 /// The bytes that `skip` passes over.
-fn span<'a>(
+fn consumed_bytes<'a>(
     input: &mut Cursor<'a>,
     skip: impl FnOnce(&mut Cursor<'a>) -> Result<(), FormatError>,
 ) -> Result<&'a [u8], FormatError> {
@@ -262,7 +263,7 @@ fn span<'a>(
 }
 
 /// Reads a version number, and gives its text to `emit` piece by piece.
-fn spell(
+fn read_version_number(
     layout: Layout,
     input: &mut Cursor<'_>,
     mut emit: impl FnMut(&[u8]),

@@ -2,16 +2,16 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::fs;
+use std::{fs, io};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::storage::{Storage, Stored};
+use super::storage::{Storage, StoredContent};
 use crate::format::edb::{Backup, Entry, FileType};
 use crate::tree::{Kind, Result, TreeError};
-use crate::views::node::{Body, Directory, Node, Recorded};
+use crate::views::node::{Body, Directory, Node, RecordedAttributes};
 
-struct Tree {
+struct BackupTree {
     backup: Backup,
     storage: Option<Storage>,
     users: Accounts,
@@ -21,10 +21,11 @@ struct Tree {
 /// This machine's ids by name. A backup records names only.
 type Accounts = HashMap<Vec<u8>, u32>;
 
-struct Members(Arc<Tree>, Range<usize>);
+/// A directory, as the range of its members' numbers in the backup.
+struct BackupDirectory(Arc<BackupTree>, Range<usize>);
 
 pub fn tree(backup: Backup, storage: Option<Storage>) -> Node {
-    let tree = Arc::new(Tree {
+    let tree = Arc::new(BackupTree {
         backup,
         storage,
         users: accounts("/etc/passwd"),
@@ -36,8 +37,14 @@ pub fn tree(backup: Backup, storage: Option<Storage>) -> Node {
     }
 }
 
+/// Reads `/etc/passwd` or `/etc/group`.
 fn accounts(table: &str) -> Accounts {
-    let text = fs::read(table).unwrap_or_default();
+    let text = fs::read(table).unwrap_or_else(|error| {
+        if error.kind() != io::ErrorKind::NotFound {
+            log::warn!("cannot read {table}: {error}; a backup's owners will not be shown");
+        }
+        Vec::new()
+    });
     let account = |line: &[u8]| {
         let mut fields = line.split(|&byte| byte == b':');
         let name = fields.next()?.to_vec();
@@ -48,12 +55,12 @@ fn accounts(table: &str) -> Accounts {
         .collect()
 }
 
-impl Tree {
+impl BackupTree {
     fn directory(self: &Arc<Self>, dirid: u64) -> Node {
-        Node::directory(Members(self.clone(), self.backup.children(dirid)))
+        Node::directory(BackupDirectory(self.clone(), self.backup.children(dirid)))
     }
 
-    fn recorded(&self, xid: u64, usual_permissions: u16) -> Box<Recorded> {
+    fn recorded(&self, xid: u64, usual_permissions: u16) -> Box<RecordedAttributes> {
         let extra = self.backup.extra(xid);
         // A mode that was lost to damage may have been a private one.
         let fallback = usual_permissions & if extra.is_some() { 0o777 } else { 0o700 };
@@ -61,7 +68,7 @@ impl Tree {
         let id = |accounts: &Accounts, name: Option<&[u8]>| accounts.get(name?).copied();
         // Only its user can enter a user's mount, and could not read what belongs to others there.
         let user = rustix::process::geteuid();
-        Box::new(Recorded {
+        Box::new(RecordedAttributes {
             permissions: extra.permissions.unwrap_or(fallback),
             uid: match user.is_root() {
                 true => id(&self.users, extra.owner),
@@ -73,7 +80,7 @@ impl Tree {
     }
 }
 
-impl Directory for Members {
+impl Directory for BackupDirectory {
     fn count(&self) -> usize {
         self.1.len()
     }
@@ -93,7 +100,7 @@ impl Directory for Members {
                 (tree.directory(dirid), tree.recorded(xid, 0o755))
             }
             Some(Entry::File(file)) => {
-                let content = || Stored::new(tree.storage.as_ref(), file.cid, file.size);
+                let content = || StoredContent::new(tree.storage.as_ref(), file.cid, file.size);
                 let mut recorded = tree.recorded(file.xid, 0o644);
                 recorded.mtime = file.modified();
                 let node = match file.file_type {

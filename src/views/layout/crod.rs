@@ -8,21 +8,21 @@ use super::Parsed;
 use crate::format::FormatError;
 use crate::format::crod::{self, Collection, Database, Scalar};
 use crate::tree::{Result, TreeError, Wait};
-use crate::views::node::{Content, Directory, Naming, Node, window};
+use crate::views::node::{Content, Directory, Naming, Node, clamped_slice};
 
 pub const DICTIONARY_TAG: &str = "dict";
 
 /// A collection, as reached along one path. A shared one is a directory at each of its places.
-struct Items {
+struct CollectionDirectory {
     database: Arc<Database>,
     collection: Collection,
-    parent: Option<Arc<Items>>,
-    /// The highest offset on the path. Whatever lies beyond it is no ancestor.
+    parent: Option<Arc<CollectionDirectory>>,
+    /// The highest offset on the path. A collection at a higher one cannot be an ancestor.
     highest: u32,
 }
 
 /// A scalar's text and a newline, read from the database so that a long text is never copied.
-struct Value {
+struct ScalarFile {
     database: Arc<Database>,
     offset: u32,
 }
@@ -31,7 +31,7 @@ pub fn parse(bytes: Vec<u8>) -> std::result::Result<Parsed, FormatError> {
     let database = Arc::new(Database::parse(bytes)?);
     let root = node(&database, crod::ROOT, None)?;
     Ok(Parsed {
-        damage: database.survey(|_| {}),
+        damage: database.visit_collections(|_| {}),
         root: match database.root()? {
             crod::Node::Collection(_) => root,
             crod::Node::Scalar(_) => Node::fixed(vec![("value", root)]),
@@ -42,7 +42,7 @@ pub fn parse(bytes: Vec<u8>) -> std::result::Result<Parsed, FormatError> {
 fn node(
     database: &Arc<Database>,
     offset: u32,
-    parent: Option<&Arc<Items>>,
+    parent: Option<&Arc<CollectionDirectory>>,
 ) -> std::result::Result<Node, FormatError> {
     let (node, tag) = match database.node(offset)? {
         crod::Node::Scalar(scalar) => {
@@ -54,13 +54,13 @@ fn node(
                 Scalar::Bool(_) => "bool",
                 Scalar::Null => "null",
             };
-            (Node::file(Value { database, offset }), tag)
+            (Node::file(ScalarFile { database, offset }), tag)
         }
         crod::Node::Collection(collection) => {
             if let Some(target) = parent.and_then(|parent| parent.path_up_to(offset)) {
                 return Ok(Node::symlink(target.into_bytes()));
             }
-            let items = Items {
+            let items = CollectionDirectory {
                 database: database.clone(),
                 collection,
                 parent: parent.cloned(),
@@ -78,7 +78,7 @@ fn node(
     Ok(Node { tag, ..node })
 }
 
-impl Items {
+impl CollectionDirectory {
     /// The relative path from this directory to the collection at `offset`, if that encloses it.
     fn path_up_to(&self, offset: u32) -> Option<String> {
         let levels = successors(Some(self), |items| items.parent.as_deref())
@@ -92,7 +92,7 @@ impl Items {
 }
 
 /// Nesting has no limit, so the chain of parents must not be dropped by recursion.
-impl Drop for Items {
+impl Drop for CollectionDirectory {
     fn drop(&mut self) {
         let mut parent = self.parent.take();
         while let Some(mut items) = parent.and_then(Arc::into_inner) {
@@ -101,14 +101,14 @@ impl Drop for Items {
     }
 }
 
-impl Directory for Items {
+impl Directory for CollectionDirectory {
     fn count(&self) -> usize {
         self.collection.len as usize
     }
 
     fn naming(&self) -> Naming {
         match self.collection.is_dictionary {
-            true => Naming::Foreign,
+            true => Naming::FromFile,
             false => Naming::Numbered,
         }
     }
@@ -125,7 +125,7 @@ impl Directory for Items {
     }
 }
 
-impl Value {
+impl ScalarFile {
     fn text(&self) -> Result<Cow<'_, [u8]>> {
         match self.database.node(self.offset)? {
             crod::Node::Scalar(scalar) => Ok(scalar.as_text()),
@@ -134,14 +134,14 @@ impl Value {
     }
 }
 
-impl Content for Value {
+impl Content for ScalarFile {
     fn size(&self, _: Wait) -> Result<u64> {
         Ok(self.text()?.len() as u64 + 1)
     }
 
     fn read(&self, offset: u64, len: usize, _: Wait, out: &mut Vec<u8>) -> Result<()> {
         let text = self.text()?;
-        let part = window(&text, offset, len);
+        let part = clamped_slice(&text, offset, len);
         out.extend(part);
         if part.len() < len && offset <= text.len() as u64 {
             out.push(b'\n');

@@ -9,13 +9,13 @@ use super::{Parsed, backup};
 use crate::format::FormatError;
 use crate::format::edb::{Backup, Container};
 use crate::tree::{Result, TreeError, Wait};
-use crate::views::node::{Content, Directory, Naming, Node, window};
+use crate::views::node::{Content, Directory, Naming, Node, clamped_slice};
 
 /// The most text of `entries` that is made and thrown away to reach a read's offset.
-const MARK_DISTANCE: u64 = 16 << 10;
+const SEEK_POINT_DISTANCE: u64 = 16 << 10;
 
 /// Measuring `entries` for a larger file takes too long for a thread that other readers share.
-const QUICK_TO_MEASURE: usize = 1 << 20;
+const MAX_MEASURED_WITHOUT_WAITING: usize = 1 << 20;
 
 struct Settings(Vec<(Vec<u8>, Vec<u8>)>);
 
@@ -32,7 +32,7 @@ struct Entries {
 struct TextLayout {
     size: u64,
     /// Offsets in the text, each with that of the entry whose line starts there.
-    marks: Vec<(u64, u32)>,
+    seek_points: Vec<(u64, u32)>,
 }
 
 pub fn parse(bytes: Vec<u8>, origin: Option<&Path>) -> std::result::Result<Parsed, FormatError> {
@@ -54,7 +54,7 @@ pub fn parse(bytes: Vec<u8>, origin: Option<&Path>) -> std::result::Result<Parse
         damage = backup.damage().cloned();
         entries.push((
             "tree",
-            backup::tree(backup, origin.and_then(Storage::around)),
+            backup::tree(backup, origin.and_then(Storage::containing)),
         ));
     }
     let root = Node::fixed(entries);
@@ -99,7 +99,7 @@ impl Content for Block {
     }
 
     fn read(&self, offset: u64, len: usize, _: Wait, out: &mut Vec<u8>) -> Result<()> {
-        out.extend(window(self.0.data(self.1)?, offset, len));
+        out.extend(clamped_slice(self.0.data(self.1)?, offset, len));
         Ok(())
     }
 }
@@ -110,30 +110,30 @@ impl Entries {
         self.container
             .entries_from(offset)
             .flatten()
-            .filter_map(|placed| {
-                let mut line = serde_json::to_vec(&placed).ok()?;
+            .filter_map(|located| {
+                let mut line = serde_json::to_vec(&located).ok()?;
                 line.push(b'\n');
-                Some((placed.offset, line))
+                Some((located.offset, line))
             })
     }
 
     fn layout(&self, wait: Wait) -> Result<&TextLayout> {
         let file_size = self.container.block_count() * self.container.block_size();
-        if wait == Wait::No && self.layout.get().is_none() && file_size > QUICK_TO_MEASURE {
+        if wait == Wait::No && self.layout.get().is_none() && file_size > MAX_MEASURED_WITHOUT_WAITING {
             return Err(TreeError::WouldBlock);
         }
         Ok(self.layout.get_or_init(|| {
-            let (mut size, mut marks) = (0, Vec::new());
+            let (mut size, mut seek_points) = (0, Vec::new());
             for (offset, line) in self.lines(0) {
-                if marks
+                if seek_points
                     .last()
-                    .is_none_or(|&(last, _)| size - last >= MARK_DISTANCE)
+                    .is_none_or(|&(last, _)| size - last >= SEEK_POINT_DISTANCE)
                 {
-                    marks.push((size, offset));
+                    seek_points.push((size, offset));
                 }
                 size += line.len() as u64;
             }
-            TextLayout { size, marks }
+            TextLayout { size, seek_points }
         }))
     }
 }
@@ -144,14 +144,14 @@ impl Content for Entries {
     }
 
     fn read(&self, offset: u64, len: usize, wait: Wait, out: &mut Vec<u8>) -> Result<()> {
-        let marks = &self.layout(wait)?.marks;
-        let passed = marks.partition_point(|&(start, _)| start <= offset);
-        let Some(&(mut start, entry)) = marks.get(passed.saturating_sub(1)) else {
+        let seek_points = &self.layout(wait)?.seek_points;
+        let passed = seek_points.partition_point(|&(start, _)| start <= offset);
+        let Some(&(mut start, entry)) = seek_points.get(passed.saturating_sub(1)) else {
             return Ok(());
         };
         let end = out.len() + len;
         for (_, line) in self.lines(entry) {
-            out.extend(window(&line, offset.saturating_sub(start), end - out.len()));
+            out.extend(clamped_slice(&line, offset.saturating_sub(start), end - out.len()));
             start += line.len() as u64;
             if out.len() == end {
                 break;

@@ -16,26 +16,28 @@ const VERSIONS: &str = "versions";
 const LATEST: &str = "latest";
 
 /// The root: `.overlays`, then the categories.
-struct File {
+struct Root {
     index: Index,
     version_fields: Vec<&'static str>,
 }
 
-struct Packages(Arc<File>, Range<usize>);
+/// A category: the range of its packages' numbers.
+struct Packages(Arc<Root>, Range<usize>);
 
 /// The fields, then `versions`, then `latest` if there is a version.
-struct PackageFields(Arc<File>, usize);
+struct PackageFields(Arc<Root>, usize);
 
 /// Each version's offset.
-struct Versions(Arc<File>, Vec<u32>);
+struct Versions(Arc<Root>, Vec<u32>);
 
-struct VersionFields(Arc<File>, u32);
+/// The fields of the version at this offset.
+struct VersionFields(Arc<Root>, u32);
 
 pub fn parse(bytes: Vec<u8>) -> std::result::Result<Parsed, FormatError> {
     let index = Index::parse(bytes)?;
     Ok(Parsed {
         damage: index.damage().cloned(),
-        root: Node::directory(File {
+        root: Node::directory(Root {
             version_fields: index.version_fields(),
             index,
         }),
@@ -50,7 +52,7 @@ fn field_file(value: Value<'_>) -> Node {
     }
 }
 
-impl Directory for File {
+impl Directory for Root {
     fn count(&self) -> usize {
         1 + self.index.category_count()
     }

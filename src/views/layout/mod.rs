@@ -17,6 +17,7 @@ use crate::format::detect::Format;
 
 pub use crod::DICTIONARY_TAG;
 
+/// A file as a tree.
 pub struct Parsed {
     /// A directory.
     pub root: Node,
@@ -24,7 +25,7 @@ pub struct Parsed {
     pub damage: Option<FormatError>,
 }
 
-/// `origin` is where the file really lies, if it lies anywhere.
+/// Parses a file into a tree. `origin` is the file's canonical path, or `None` for a built-in view.
 pub fn parse(format: Format, bytes: Vec<u8>, origin: Option<&Path>) -> Result<Parsed> {
     Ok(match format {
         Format::Cdb => cdb::parse(bytes)?,

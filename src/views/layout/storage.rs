@@ -13,24 +13,24 @@ use sha2::{Digest as _, Sha256};
 use crate::format::detect::open_regular;
 use crate::tree::{Result, TreeError, Wait};
 use crate::trust::Digest;
-use crate::views::node::{Content, window};
+use crate::views::node::{Content, clamped_slice};
 
 const CHUNK: u64 = 128 << 10;
 
 /// A storage's `content` directory.
 pub struct Storage(PathBuf);
 
-/// One content. None of it is given out before all of it has matched its id.
-pub struct Stored {
+/// One file's content in a storage. No byte is returned before all of it has matched its hash.
+pub struct StoredContent {
     /// `None` without a storage.
     path: Option<PathBuf>,
     digest: Option<Digest>,
     size: u64,
-    checked: Mutex<Option<Arc<Checked>>>,
+    checked: Mutex<Option<Arc<VerifiedFile>>>,
 }
 
-/// A content that has matched its id, with the means to notice if it changes afterwards.
-struct Checked {
+/// A file that has matched its hash. The hash of each chunk shows if it changes afterwards.
+struct VerifiedFile {
     file: File,
     hasher: RandomState,
     chunk_hashes: Vec<u64>,
@@ -38,7 +38,7 @@ struct Checked {
 
 impl Storage {
     /// The storage that a backup at `STORAGE/db/YEAR/NAME` lies in.
-    pub fn around(backup: &Path) -> Option<Self> {
+    pub fn containing(backup: &Path) -> Option<Self> {
         let db = backup
             .ancestors()
             .skip(1)
@@ -56,7 +56,7 @@ impl Storage {
     }
 }
 
-impl Stored {
+impl StoredContent {
     pub fn new(storage: Option<&Storage>, cid: &[u8], size: u64) -> Self {
         Self {
             path: storage.and_then(|storage| storage.path_of(cid)),
@@ -66,7 +66,7 @@ impl Stored {
         }
     }
 
-    fn fault(&self, problem: impl Display) -> TreeError {
+    fn error(&self, problem: impl Display) -> TreeError {
         TreeError::Unavailable(match &self.path {
             Some(path) => format!("{}: {problem}", path.display()),
             None => problem.to_string(),
@@ -75,11 +75,11 @@ impl Stored {
 
     fn open(&self) -> Result<File> {
         let path = self.path.as_ref().ok_or_else(|| {
-            self.fault("a backup's contents can be read only where it lies in its storage")
+            self.error("a backup's contents can be read only where it lies in its storage")
         })?;
-        let file = open_regular(path).map_err(|error| self.fault(error))?;
-        if !file.metadata().is_ok_and(|found| found.len() == self.size) {
-            return Err(self.fault("its size is not the one that the backup records"));
+        let file = open_regular(path).map_err(|error| self.error(error))?;
+        if file.metadata().map_err(|error| self.error(error))?.len() != self.size {
+            return Err(self.error("its size is not the one that the backup records"));
         }
         Ok(file)
     }
@@ -88,10 +88,10 @@ impl Stored {
         let start = number * CHUNK;
         chunk.resize(CHUNK.min(self.size - start) as usize, 0);
         file.read_exact_at(chunk, start)
-            .map_err(|error| self.fault(error))
+            .map_err(|error| self.error(error))
     }
 
-    fn checked(&self) -> Result<Arc<Checked>> {
+    fn checked(&self) -> Result<Arc<VerifiedFile>> {
         let mut checked = self.checked.lock();
         if let Some(checked) = &*checked {
             return Ok(checked.clone());
@@ -104,9 +104,9 @@ impl Stored {
             chunk_hashes.push(hasher.hash_one(&chunk));
         }
         if Some(whole.into()) != self.digest {
-            return Err(self.fault("it does not match its checksum"));
+            return Err(self.error("it does not match its checksum"));
         }
-        let fresh = Checked {
+        let fresh = VerifiedFile {
             file,
             hasher,
             chunk_hashes,
@@ -123,9 +123,9 @@ impl Stored {
             let number = position / CHUNK;
             self.read_chunk(&checked.file, number, &mut chunk)?;
             if checked.chunk_hashes.get(number as usize) != Some(&checked.hasher.hash_one(&chunk)) {
-                return Err(self.fault("it changed after it was checked"));
+                return Err(self.error("it changed after it was checked"));
             }
-            let part = window(&chunk, position % CHUNK, (end - position) as usize);
+            let part = clamped_slice(&chunk, position % CHUNK, (end - position) as usize);
             out.extend(part);
             position += part.len() as u64;
         }
@@ -133,8 +133,8 @@ impl Stored {
     }
 }
 
-/// A storage is often on a slow or remote disk, so nothing touches it without leave to wait.
-impl Content for Stored {
+/// A storage is often on a slow or remote disk, so it is read only with [`Wait::Yes`].
+impl Content for StoredContent {
     fn size(&self, _: Wait) -> Result<u64> {
         Ok(self.size)
     }

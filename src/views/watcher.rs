@@ -1,7 +1,7 @@
-//! Notices when a path has come to hold other content, by inotify.
+//! Watches a path with inotify, and reports when the file there is rewritten or replaced.
 //!
 //! Every directory that resolving the path passes through is watched, so that renaming one of them
-//! or turning a symlink counts too.
+//! or retargeting a symlink counts too.
 
 use std::collections::HashSet;
 use std::ffi::{OsStr, OsString};
@@ -19,10 +19,10 @@ use rustix::io::Errno;
 /// The kernel's own limit.
 const MAX_SYMLINKS: usize = 40;
 
-const NAMING: WatchFlags = WatchFlags::CREATE
+const NAME_EVENTS: WatchFlags = WatchFlags::CREATE
     .union(WatchFlags::DELETE)
     .union(WatchFlags::MOVE);
-const WRITING: WatchFlags = WatchFlags::MODIFY
+const WRITE_EVENTS: WatchFlags = WatchFlags::MODIFY
     .union(WatchFlags::CLOSE_WRITE)
     .union(WatchFlags::ATTRIB);
 
@@ -30,16 +30,17 @@ const WRITING: WatchFlags = WatchFlags::MODIFY
 pub enum Change {
     /// A writer has closed the file, or the path leads to another.
     Content,
-    /// The owner or the mode, at most.
+    /// Only the owner or the mode may have changed.
     Attributes,
 }
 
-/// Ends its follower when it is dropped.
-pub struct Stop {
+/// Ends its watcher when it is dropped.
+pub struct StopOnDrop {
     _pipe: PipeWriter,
 }
 
-pub struct Follower {
+/// The inotify watches for one path.
+pub struct PathWatcher {
     path: PathBuf,
     inotify: OwnedFd,
     stopped: PipeReader,
@@ -51,11 +52,11 @@ pub struct Follower {
     being_written: bool,
 }
 
-impl Follower {
+impl PathWatcher {
     /// `path` is absolute, and need not exist.
-    pub fn new(path: &Path) -> io::Result<(Self, Stop)> {
+    pub fn new(path: &Path) -> io::Result<(Self, StopOnDrop)> {
         let (stopped, stop) = io::pipe()?;
-        let mut follower = Self {
+        let mut watcher = Self {
             path: path.into(),
             inotify: inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK)?,
             stopped,
@@ -64,8 +65,8 @@ impl Follower {
             attributes_changed: false,
             being_written: false,
         };
-        follower.watch_path();
-        Ok((follower, Stop { _pipe: stop }))
+        watcher.watch_path();
+        Ok((watcher, StopOnDrop { _pipe: stop }))
     }
 
     /// Sleeps until something has changed. `None` once stopped.
@@ -94,11 +95,11 @@ impl Follower {
         self.take_events()
     }
 
-    /// Returns whether a write was among them.
+    /// Reads all queued events. Returns whether a write was among them.
     fn take_events(&mut self) -> bool {
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut events = inotify::Reader::new(&self.inotify, &mut buffer);
-        let (mut written, mut rerouted) = (false, false);
+        let (mut written, mut path_changed) = (false, false);
         while let Ok(event) = events.next() {
             let name = event
                 .file_name()
@@ -106,7 +107,7 @@ impl Follower {
             let flags = event.events();
             let concerns_all = flags.intersects(ReadFlags::QUEUE_OVERFLOW | ReadFlags::UNMOUNT);
             // After a rename, the watch on the file itself may be on the one that was replaced.
-            let is_outdated = rerouted && event.file_name().is_none();
+            let is_outdated = path_changed && event.file_name().is_none();
             if !concerns_all && (is_outdated || !self.watched.contains(&(event.wd(), name))) {
                 continue;
             }
@@ -116,10 +117,10 @@ impl Follower {
                 self.attributes_changed = true;
             } else if !flags.contains(ReadFlags::IGNORED) {
                 (self.content_changed, self.being_written) = (true, false);
-                rerouted |= !flags.contains(ReadFlags::CLOSE_WRITE);
+                path_changed |= !flags.contains(ReadFlags::CLOSE_WRITE);
             }
         }
-        if rerouted {
+        if path_changed {
             self.watch_path();
         }
         written
@@ -135,7 +136,7 @@ impl Follower {
             let mut components = rest.components();
             let (Some(component), after) = (components.next(), components.as_path()) else {
                 // Writes through another name of the file are reported on the file alone.
-                self.watch(&place, WRITING, None);
+                self.watch(&place, WRITE_EVENTS, None);
                 break;
             };
             let mut after = after.to_owned();
@@ -144,7 +145,7 @@ impl Follower {
                 let is_last = after.as_os_str().is_empty();
                 self.watch(
                     &place,
-                    if is_last { NAMING | WRITING } else { NAMING },
+                    if is_last { NAME_EVENTS | WRITE_EVENTS } else { NAME_EVENTS },
                     Some(name),
                 );
             }
@@ -174,8 +175,13 @@ impl Follower {
                 "{}: changes may not show; raise fs.inotify.max_user_watches",
                 self.path.display()
             ),
-            // What is missing is seen from its parent when it appears.
-            Err(_) => {}
+            // The watch on its parent reports it when it appears.
+            Err(Errno::NOENT | Errno::NOTDIR) => {}
+            Err(error) => log::warn!(
+                "{}: changes may not show; cannot watch {}: {error}",
+                self.path.display(),
+                place.display()
+            ),
         }
     }
 }

@@ -10,25 +10,26 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 
-use super::follow::{Change, Follower, Stop};
+use super::watcher::{Change, PathWatcher, StopOnDrop};
 use super::layout::{self, Parsed};
 use super::node::Node;
-use super::view::{Access, ROOT_MEMORY, Source, View};
+use super::view::{Access, ROOT_CACHE_TIME, Source, View};
 use crate::format::detect::Detected;
 use crate::tree::{self, TreeError, Wait};
 
 /// The pause after a reload, so that a file that is rewritten without end costs little.
-const REST: Duration = Duration::from_millis(200);
+const RELOAD_PAUSE: Duration = Duration::from_millis(200);
 
-/// For the time that a file's owner is not known.
-const CLOSED: u16 = 0o400;
+/// The view's read permissions until the file's own are known.
+const OWNER_ONLY: u16 = 0o400;
 
 struct FileSource {
-    shared: Arc<Shared>,
-    _following: Option<Stop>,
+    file: Arc<WatchedFile>,
+    _watching: Option<StopOnDrop>,
 }
 
-struct Shared {
+/// What the view and the watcher's thread share.
+struct WatchedFile {
     path: PathBuf,
     state: Mutex<State>,
 }
@@ -39,6 +40,7 @@ struct State {
     shown: Option<Arc<Loaded>>,
 }
 
+/// A parsed file, with its attributes at the time that it was read.
 struct Loaded {
     parsed: Parsed,
     metadata: Metadata,
@@ -48,7 +50,7 @@ impl View {
     /// Shows a file of any known format, and follows it. Fails if there is nothing to show.
     pub fn of_file(path: &Path, generation: u64) -> Result<Self> {
         let source = FileSource::new(path::absolute(path)?);
-        (source.shared.first_load()).with_context(|| path.display().to_string())?;
+        (source.file.first_load()).with_context(|| path.display().to_string())?;
         Ok(Self::new(source, generation))
     }
 
@@ -56,7 +58,7 @@ impl View {
     /// half-written.
     pub fn resume_file(path: &Path, generation: u64) -> Self {
         let source = FileSource::new(path::absolute(path).unwrap_or_else(|_| path.into()));
-        source.shared.refresh_access();
+        source.file.refresh_access();
         Self::new(source, generation)
     }
 }
@@ -66,50 +68,50 @@ impl FileSource {
         let state = State {
             revision: 0,
             access: Access {
-                readers: CLOSED,
+                readers: OWNER_ONLY,
                 ..Access::public()
             },
             shown: None,
         };
-        let shared = Arc::new(Shared {
+        let file = Arc::new(WatchedFile {
             path,
             state: Mutex::new(state),
         });
         // The watch starts before the first load, so that no change falls between them.
-        let following = Follower::new(&shared.path).and_then(|(follower, stop)| {
-            let shared = shared.clone();
+        let watching = PathWatcher::new(&file.path).and_then(|(watcher, stop)| {
+            let file = file.clone();
             let thread = thread::Builder::new().name("follow".into());
-            thread.spawn(move || shared.follow(follower))?;
+            thread.spawn(move || file.reload_on_change(watcher))?;
             Ok(stop)
         });
-        if let Err(error) = &following {
+        if let Err(error) = &watching {
             log::warn!(
                 "{}: changes will not show: {error}; raise fs.inotify.max_user_instances",
-                shared.path.display()
+                file.path.display()
             );
         }
         Self {
-            shared,
-            _following: following.ok(),
+            file,
+            _watching: watching.ok(),
         }
     }
 }
 
 impl Source for FileSource {
     fn label(&self) -> String {
-        self.shared.path.display().to_string()
+        self.file.path.display().to_string()
     }
 
     fn revision(&self) -> tree::Result<u64> {
-        Ok(self.shared.state.lock().revision)
+        Ok(self.file.state.lock().revision)
     }
 
     fn load(&self, wait: Wait) -> tree::Result<(Node, SystemTime)> {
-        let shown = self.shared.state.lock().shown.clone();
+        let shown = self.file.state.lock().shown.clone();
         let loaded = match (shown, wait) {
             (Some(loaded), _) => loaded,
             (None, Wait::No) => return Err(TreeError::WouldBlock),
-            (None, Wait::Yes) => (self.shared.first_load())
+            (None, Wait::Yes) => (self.file.first_load())
                 .map_err(|error| TreeError::Unavailable(format!("{error:#}")))?,
         };
         let mtime = loaded.metadata.modified().unwrap_or(SystemTime::UNIX_EPOCH);
@@ -117,11 +119,11 @@ impl Source for FileSource {
     }
 
     fn access(&self) -> Access {
-        self.shared.state.lock().access
+        self.file.state.lock().access
     }
 }
 
-impl Shared {
+impl WatchedFile {
     fn read(&self) -> Result<Loaded> {
         let detected = Detected::open(&self.path)?;
         let metadata = detected.file.metadata()?;
@@ -140,25 +142,25 @@ impl Shared {
         Ok(state.shown.get_or_insert_with(|| Arc::new(loaded)).clone())
     }
 
-    fn follow(&self, mut follower: Follower) {
-        while let Some(change) = follower.next_change() {
+    fn reload_on_change(&self, mut watcher: PathWatcher) {
+        while let Some(change) = watcher.next_change() {
             self.refresh_access();
             if change == Change::Content {
-                if let Err(error) = self.reload(&mut follower) {
+                if let Err(error) = self.reload(&mut watcher) {
                     log::warn!(
                         "{}: {error:#}; keeping the last good content",
                         self.path.display()
                     );
                 }
-                thread::sleep(REST);
+                thread::sleep(RELOAD_PAUSE);
             }
         }
     }
 
-    fn reload(&self, follower: &mut Follower) -> Result<()> {
+    fn reload(&self, watcher: &mut PathWatcher) -> Result<()> {
         let loaded = self.read();
-        // What was read may be a part of the next version. Its writer's close brings us back.
-        if follower.was_written_to() {
+        // What was read may be half-written. The writer's close causes another reload.
+        if watcher.was_written_to() {
             return Ok(());
         }
         let loaded = loaded?;
@@ -176,7 +178,7 @@ impl Shared {
         let access = access_to(&loaded.metadata);
         self.state.lock().access = access;
         if shown.is_some_and(|shown| access_to(&shown.metadata) != access) {
-            thread::sleep(ROOT_MEMORY);
+            thread::sleep(ROOT_CACHE_TIME);
         }
         let mut state = self.state.lock();
         state.shown = Some(Arc::new(loaded));
@@ -184,8 +186,8 @@ impl Shared {
         Ok(())
     }
 
-    /// Follows a `chmod` or `chown`. A file that took the place of the shown one has no say until it
-    /// is shown itself.
+    /// Follows a `chmod` or `chown`. The permissions of a file that replaced the shown one apply
+    /// only once it has been loaded.
     fn refresh_access(&self) {
         let Ok(metadata) = fs::metadata(&self.path) else {
             return;
