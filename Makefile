@@ -16,6 +16,19 @@ demo: build
 test: lint
 	$(CARGO) test --locked -- $(if $(wildcard ../shared/reference),--include-ignored)
 
+# Tries this program beside the released one, which is built once from the git history.
+RELEASED_COMMIT = 8e3da8fc44cc2e1ae5a8f85cd2a60ba997226640
+RELEASED_BUILD = target/released/apkg-$(RELEASED_COMMIT)
+APKG_RELEASED ?= $(RELEASED_BUILD)
+.PHONY: check-released
+check-released: $(APKG_RELEASED)
+	@scripts/need cargo cc mksquashfs fusermount3 setpriv unshare
+	APKG_RELEASED='$(APKG_RELEASED)' $(CARGO) test --locked --test integration released:: -- --ignored
+
+$(RELEASED_BUILD):
+	@scripts/need cargo cc git
+	@CARGO='$(CARGO)' scripts/build-released $(RELEASED_COMMIT) $@
+
 S3_TOOLS = $(CURDIR)/target/s3-tools
 export PATH := $(PATH):$(S3_TOOLS)/bin
 test-tools:

@@ -24,6 +24,7 @@ mod proxies;
 mod publish;
 mod queries;
 mod read_ahead;
+mod released;
 mod run;
 mod several_mirrors;
 mod signatures;
