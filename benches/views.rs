@@ -86,7 +86,8 @@ pub fn run() -> Table {
     };
     for (format, name, path) in SAMPLES {
         let directory = Path::new(env!("CARGO_MANIFEST_DIR"))
-.join("../shared/reference").join(format);
+            .join("../shared/reference")
+            .join(format);
         if directory.exists() {
             row(format!("`{name}`"), &directory.join(name), path);
         }

@@ -15,6 +15,7 @@ mod handover;
 mod homes;
 mod hosting;
 mod images;
+mod library_lookup;
 mod mirror;
 mod mount_errors;
 mod mount_helper;

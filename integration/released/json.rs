@@ -24,7 +24,8 @@ impl Fields {
                 "a list"
             }
             Value::Object(fields) => {
-                (fields.iter()).for_each(|(name, field)| self.add(&format!("{path}.{name}"), field));
+                (fields.iter())
+                    .for_each(|(name, field)| self.add(&format!("{path}.{name}"), field));
                 "an object"
             }
         };
@@ -84,7 +85,10 @@ fn fields_printed_by(program: &Path) -> BTreeSet<String> {
     }
     mount.unmount();
     for format in ["cdb", "crod", "eix", "edb"] {
-        let (export, inspect) = (format!("export {format} {format}"), format!("inspect {format}"));
+        let (export, inspect) = (
+            format!("export {format} {format}"),
+            format!("inspect {format}"),
+        );
         record(&client, &export, &export);
         record(&client, &inspect, &inspect);
     }

@@ -42,7 +42,14 @@ fn a_data_directory_opens_offline_with_the_same_inodes_and_generations() {
     publisher.add_tool(2);
     released(&client, "upgrade");
     let inodes_before = inodes(&mount);
-    let history = ["generation", "current", "time", "action", "added", "removed"];
+    let history = [
+        "generation",
+        "current",
+        "time",
+        "action",
+        "added",
+        "removed",
+    ];
     let history_before = columns(released(&client, "history --json"), &history);
     let list = ["full_name", "database", "asked", "size", "withdrawn"];
     let list_before = columns(released(&client, "list --all --json"), &list);

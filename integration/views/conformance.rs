@@ -21,35 +21,35 @@ const TOO_LARGE_TO_WALK: [&str; 2] = ["shared-doubling", "deep"];
 
 #[test]
 fn the_projects_own_samples_of_each_format_read_as_expected() {
- let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("testdata/formats");
-each_sample(&samples.join("cdb"), "cdb", check_cdb);
-each_sample(&samples.join("crod"), "crod", check_crod);
-each_sample(&samples.join("eix"), "eix", check_eix);
-each_sample(&samples.join("edb"), "edb", check_edb);
+    let samples = Path::new(env!("CARGO_MANIFEST_DIR")).join("testdata/formats");
+    each_sample(&samples.join("cdb"), "cdb", check_cdb);
+    each_sample(&samples.join("crod"), "crod", check_crod);
+    each_sample(&samples.join("eix"), "eix", check_eix);
+    each_sample(&samples.join("edb"), "edb", check_edb);
 }
 
 #[test]
 #[ignore = "needs ../shared/reference"]
 fn cdb_files_read_as_commando_reads_them() {
- each_sample(&reference("cdb"), "cdb", check_cdb);
+    each_sample(&reference("cdb"), "cdb", check_cdb);
 }
 
 #[test]
 #[ignore = "needs ../shared/reference"]
 fn crod_files_read_as_the_perl_module_reads_them() {
- each_sample(&reference("crod"), "crod", check_crod);
+    each_sample(&reference("crod"), "crod", check_crod);
 }
 
 #[test]
 #[ignore = "needs ../shared/reference"]
 fn eix_files_read_as_eix_reads_them() {
- each_sample(&reference("eix"), "eix", check_eix);
+    each_sample(&reference("eix"), "eix", check_eix);
 }
 
 #[test]
 #[ignore = "needs ../shared/reference"]
 fn edb_files_read_as_ebakup_reads_them() {
- each_sample(&reference("edb"), "edb", check_edb);
+    each_sample(&reference("edb"), "edb", check_edb);
 }
 
 /// Checks every sample of a format in `directory`: `check` gets the view's root and the expected JSON.
@@ -63,7 +63,9 @@ fn each_sample(directory: &Path, format: &str, check: fn(&Path, &Value)) {
         eprintln!("checking {sample}");
         let expected = read_maybe_gzipped(&directory.join(format!("{sample}.expected.json")));
         let expected = serde_json::from_slice(&expected).unwrap();
-        let view = MountedView::bytes(&read_maybe_gzipped(&directory.join(format!("{sample}.{format}"))));
+        let view = MountedView::bytes(&read_maybe_gzipped(
+            &directory.join(format!("{sample}.{format}")),
+        ));
         check(&view.path(""), &expected);
         walk_with_tools(&view.mount, sample);
         check_inspect(&view.mount, sample, &expected);
@@ -191,26 +193,26 @@ fn assert_file_shows(path: &Path, value: &Value) {
 }
 
 fn check_cdb(root: &Path, expected: &Value) {
-        let commands = expected.as_object().unwrap();
-        assert_eq!(count(root), commands.len());
-        for (command, packages) in commands {
-            assert_file_shows(&root.join(ExpectedNames::default().name(command)), packages);
-        }
+    let commands = expected.as_object().unwrap();
+    assert_eq!(count(root), commands.len());
+    for (command, packages) in commands {
+        assert_file_shows(&root.join(ExpectedNames::default().name(command)), packages);
+    }
 }
 
 fn check_crod(root: &Path, expected: &Value) {
-        let is_scalar = expected["root"].get("ref").is_none();
-        let top = if is_scalar {
-            root.join("value")
-        } else {
-            root.into()
-        };
-        let mut walk = CrodWalk {
-            collections: &expected["collections"],
-            ancestors: Vec::new(),
-            visits: HashMap::new(),
-        };
-        walk.check(&top, &expected["root"]);
+    let is_scalar = expected["root"].get("ref").is_none();
+    let top = if is_scalar {
+        root.join("value")
+    } else {
+        root.into()
+    };
+    let mut walk = CrodWalk {
+        collections: &expected["collections"],
+        ancestors: Vec::new(),
+        visits: HashMap::new(),
+    };
+    walk.check(&top, &expected["root"]);
 }
 
 struct CrodWalk<'a> {
@@ -277,41 +279,41 @@ impl CrodWalk<'_> {
 }
 
 fn check_eix(root: &Path, expected: &Value) {
-        let overlay = |(index, overlay): (usize, &Value)| {
-            format!(
-                "{index}\t{}\t{}",
-                text(&overlay["label"]),
-                text(&overlay["path"])
-            )
-        };
-        let overlays = list(&expected["overlays"]).iter().enumerate().map(overlay);
-        assert_file_shows(&root.join(".overlays"), &overlays.collect());
+    let overlay = |(index, overlay): (usize, &Value)| {
+        format!(
+            "{index}\t{}\t{}",
+            text(&overlay["label"]),
+            text(&overlay["path"])
+        )
+    };
+    let overlays = list(&expected["overlays"]).iter().enumerate().map(overlay);
+    assert_file_shows(&root.join(".overlays"), &overlays.collect());
 
-        let categories = list(&expected["categories"]);
-        let packages = expected["packages"].as_object().unwrap();
-        let listed = categories
-            .iter()
-            .map(|category| count(&root.join(text(category))));
-        assert_eq!(
-            (count(root), listed.sum()),
-            (categories.len() + 1, packages.len())
-        );
-        for (name, package) in packages {
-            let directory = root.join(name);
-            let fields = check_fields(&directory, package);
-            assert_eq!(count(&directory), fields + 2);
-            let (mut expected_names, mut last) = (ExpectedNames::default(), PathBuf::new());
-            for version in list(&package["versions"]) {
-                last = Path::new("versions").join(expected_names.name(text(&version["version"])));
-                let directory = directory.join(&last);
-                assert_eq!(count(&directory), check_fields(&directory, version));
-            }
-            assert_eq!(
-                count(&directory.join("versions")),
-                list(&package["versions"]).len()
-            );
-            assert_eq!(directory.join("latest").read_link().unwrap(), last);
+    let categories = list(&expected["categories"]);
+    let packages = expected["packages"].as_object().unwrap();
+    let listed = categories
+        .iter()
+        .map(|category| count(&root.join(text(category))));
+    assert_eq!(
+        (count(root), listed.sum()),
+        (categories.len() + 1, packages.len())
+    );
+    for (name, package) in packages {
+        let directory = root.join(name);
+        let fields = check_fields(&directory, package);
+        assert_eq!(count(&directory), fields + 2);
+        let (mut expected_names, mut last) = (ExpectedNames::default(), PathBuf::new());
+        for version in list(&package["versions"]) {
+            last = Path::new("versions").join(expected_names.name(text(&version["version"])));
+            let directory = directory.join(&last);
+            assert_eq!(count(&directory), check_fields(&directory, version));
         }
+        assert_eq!(
+            count(&directory.join("versions")),
+            list(&package["versions"]).len()
+        );
+        assert_eq!(directory.join("latest").read_link().unwrap(), last);
+    }
 }
 
 /// Compares each field with its file, and returns the number of fields.
@@ -330,32 +332,34 @@ fn check_fields(directory: &Path, record: &Value) -> usize {
 }
 
 fn check_edb(root: &Path, expected: &Value) {
-        assert_file_shows(&root.join("magic"), &expected["magic"]);
-        let mut expected_names = ExpectedNames::default();
-        for setting in list(&expected["settings"]) {
-            assert_file_shows(
-                &root.join("settings").join(expected_names.name(text(&setting[0]))),
-                &setting[1],
-            );
-        }
-        assert_eq!(
-            count(&root.join("settings")),
-            list(&expected["settings"]).len()
+    assert_file_shows(&root.join("magic"), &expected["magic"]);
+    let mut expected_names = ExpectedNames::default();
+    for setting in list(&expected["settings"]) {
+        assert_file_shows(
+            &root
+                .join("settings")
+                .join(expected_names.name(text(&setting[0]))),
+            &setting[1],
         );
-        for (index, digest) in list(&expected["block_sha256"]).iter().enumerate() {
-            assert_eq!(
-                sha256(&fs::read(root.join(format!("blocks/{index}"))).unwrap()),
-                text(digest)
-            );
-        }
-        assert_eq!(count(&root.join("blocks")), expected["block_count"]);
+    }
+    assert_eq!(
+        count(&root.join("settings")),
+        list(&expected["settings"]).len()
+    );
+    for (index, digest) in list(&expected["block_sha256"]).iter().enumerate() {
+        assert_eq!(
+            sha256(&fs::read(root.join(format!("blocks/{index}"))).unwrap()),
+            text(digest)
+        );
+    }
+    assert_eq!(count(&root.join("blocks")), expected["block_count"]);
 
-        let entries = fs::read_to_string(root.join("entries")).unwrap();
-        let entries = entries.lines().map(|line| line.parse::<Value>().unwrap());
-        assert_eq!(Vec::from_iter(entries), list(&expected["entries"]));
-        if expected.get("tree").is_some() {
-            check_backup(&root.join("tree"), expected);
-        }
+    let entries = fs::read_to_string(root.join("entries")).unwrap();
+    let entries = entries.lines().map(|line| line.parse::<Value>().unwrap());
+    assert_eq!(Vec::from_iter(entries), list(&expected["entries"]));
+    if expected.get("tree").is_some() {
+        check_backup(&root.join("tree"), expected);
+    }
 }
 
 fn check_backup(tree: &Path, expected: &Value) {
@@ -365,7 +369,10 @@ fn check_backup(tree: &Path, expected: &Value) {
         let (mut raw, mut shown, mut entry) = (Vec::new(), Vec::new(), Some(entry));
         while let Some(member) = entry {
             raw.insert(0, text(&member["name_hex"]));
-            shown.insert(0, ExpectedNames::default().name(hex::decode(raw[0]).unwrap()));
+            shown.insert(
+                0,
+                ExpectedNames::default().name(hex::decode(raw[0]).unwrap()),
+            );
             entry = entries
                 .iter()
                 .find(|other| other["dirid"] == member["parent"]);

@@ -37,7 +37,10 @@ impl MountedView {
         crate::support::require_fuse();
         let mount = Mount::adopt(client);
         let mount_output = try_mount(client, file).success();
-        Self { mount, mount_output }
+        Self {
+            mount,
+            mount_output,
+        }
     }
 
     fn path(&self, path: &str) -> PathBuf {

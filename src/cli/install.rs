@@ -35,8 +35,10 @@ impl Install {
         let Self { names, dry_run } = self;
         let request = Request::Install { names, dry_run };
         let outcome = request_change(context, request, "already installed")?;
-        let needs_others = outcome.added.iter().any(|added| added.dependency);
-        if outcome.changed && needs_others && !table::is_mount_point(&mount_point_of("main")) {
+        if outcome.changed
+            && outcome.needs_namespace
+            && !table::is_mount_point(&mount_point_of("main"))
+        {
             (context.out)
                 .hint("It needs the tree at /pkg, so start it with `apkg run -- COMMAND`.");
         }

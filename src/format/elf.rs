@@ -15,17 +15,36 @@ const USUAL_STRING: u64 = 512;
 /// The most bytes of all a file's strings together.
 const MAX_STRINGS: usize = 1 << 20;
 
+// The ABIs as `ld.so.cache` writes them: the low byte means "for glibc", and the next one tells
+// apart the ABIs that one machine can run.
+pub const ABI_X86_64: u32 = 0x0303;
+pub const ABI_AARCH64: u32 = 0x0a03;
+pub const ABI_ARM_HARD_FLOAT: u32 = 0x0903;
+pub const ABI_RISCV_DOUBLE_FLOAT: u32 = 0x1003;
+
+/// The fields of an ELF file that decide what the loader loads with it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Linkage {
     /// It is a shared object or a position-independent program.
     pub shared: bool,
-    /// Its ABI, as `ld.so.cache` writes it.
-    pub flags: u32,
+    /// As `ld.so.cache` writes it.
+    pub abi: u32,
     pub interpreter: Option<OsString>,
     pub soname: Option<OsString>,
     pub needed: Vec<OsString>,
-    /// The directories of `RUNPATH`, or else of `RPATH`, with `$ORIGIN` still in them.
-    pub run_path: Vec<OsString>,
+    /// The folders of `DT_RPATH`, with their tokens.
+    pub rpath: Vec<OsString>,
+    /// The folders of `DT_RUNPATH`. Even an empty one turns off every `DT_RPATH`.
+    pub runpath: Option<Vec<OsString>>,
+    /// It was linked with `-z nodefaultlib`.
+    pub skips_default_folders: bool,
+}
+
+impl Linkage {
+    /// The folders that the loader searches for this file, without those that it inherits.
+    pub fn run_path(&self) -> &[OsString] {
+        self.runpath.as_ref().unwrap_or(&self.rpath)
+    }
 }
 
 /// `read(offset, len)` gives part of the file, less only at its end. What is not ELF gives `None`.
@@ -59,7 +78,7 @@ fn parse<Elf: FileHeader, E>(
 
     let mut linkage = Linkage {
         shared: header.e_type(endian) == elf::ET_DYN,
-        flags: cache_flags(header, endian),
+        abi: abi(header, endian),
         ..Linkage::default()
     };
     if let Some((offset, _)) = present(elf::PT_INTERP) {
@@ -100,13 +119,18 @@ fn parse<Elf: FileHeader, E>(
     };
     linkage.needed = strings(elf::DT_NEEDED)?;
     linkage.soname = strings(elf::DT_SONAME)?.pop();
-    if let Some(list) = strings(elf::DT_RUNPATH)?
-        .pop()
-        .or(strings(elf::DT_RPATH)?.pop())
-    {
-        let directories = list.as_bytes().split(|&byte| byte == b':');
-        linkage.run_path = directories.map(|it| OsStr::from_bytes(it).into()).collect();
+    let folders = |tag| {
+        let list = strings(tag)?.pop().unwrap_or_default();
+        let folders = list.as_bytes().split(|&byte| byte == b':');
+        let folders = folders.filter(|folder| !folder.is_empty());
+        Ok(folders.map(|it| OsStr::from_bytes(it).into()).collect())
+    };
+    linkage.rpath = folders(elf::DT_RPATH)?;
+    if values(elf::DT_RUNPATH).next().is_some() {
+        linkage.runpath = Some(folders(elf::DT_RUNPATH)?);
     }
+    const DF_1_NODEFLIB: u64 = 0x800;
+    linkage.skips_default_folders = values(elf::DT_FLAGS_1).any(|flags| flags & DF_1_NODEFLIB != 0);
     Ok(Some(linkage))
 }
 
@@ -126,17 +150,16 @@ fn string<E>(
     Ok(None)
 }
 
-/// The low byte says "for glibc", the next one tells apart the ABIs that one machine can run.
-fn cache_flags<Elf: FileHeader>(header: &Elf, endian: Elf::Endian) -> u32 {
+fn abi<Elf: FileHeader>(header: &Elf, endian: Elf::Endian) -> u32 {
     const RISCV_DOUBLE_FLOAT: u32 = 4;
     let has = |flag| header.e_flags(endian).0 & flag != 0;
     match header.e_machine(endian) {
-        elf::EM_X86_64 if header.is_type_64() => 0x0303,
+        elf::EM_X86_64 if header.is_type_64() => ABI_X86_64,
         elf::EM_X86_64 => 0x0803,
-        elf::EM_AARCH64 => 0x0a03,
-        elf::EM_ARM if has(elf::EF_ARM_ABI_FLOAT_HARD) => 0x0903,
+        elf::EM_AARCH64 => ABI_AARCH64,
+        elf::EM_ARM if has(elf::EF_ARM_ABI_FLOAT_HARD) => ABI_ARM_HARD_FLOAT,
         elf::EM_ARM if has(elf::EF_ARM_ABI_FLOAT_SOFT) => 0x0b03,
-        elf::EM_RISCV if has(RISCV_DOUBLE_FLOAT) => 0x1003,
+        elf::EM_RISCV if has(RISCV_DOUBLE_FLOAT) => ABI_RISCV_DOUBLE_FLOAT,
         elf::EM_RISCV => 0x0f03,
         _ => 0x0003,
     }

@@ -27,7 +27,7 @@ pub struct Entry {
     pub name: OsString,
     pub path: PathBuf,
     /// The library's ABI. A loader skips entries that are not for its own.
-    pub flags: u32,
+    pub abi: u32,
     /// Processor features that the library needs.
     pub hwcap: u64,
     /// The directory below `glibc-hwcaps` that it is in: `x86-64-v3`.
@@ -58,7 +58,7 @@ pub fn parse(file: &[u8]) -> Result<Vec<Entry>, FormatError> {
 
     let mut entries = Vec::new();
     for _ in 0..count {
-        let flags = input.u32_le()?;
+        let abi = input.u32_le()?;
         let name = strings.at(input.u32_le()?)?;
         let path = strings.at(input.u32_le()?)?.into();
         let _os_version = input.u32_le()?;
@@ -71,7 +71,7 @@ pub fn parse(file: &[u8]) -> Result<Vec<Entry>, FormatError> {
         entries.push(Entry {
             name,
             path,
-            flags,
+            abi,
             hwcap,
             hwcaps,
         });
@@ -138,7 +138,7 @@ pub fn write(entries: impl IntoIterator<Item = Entry>) -> Vec<u8> {
     let mut table = Vec::new();
     for entry in &entries {
         let (name, path) = (store(&entry.name), store(entry.path.as_os_str()));
-        put_words(&mut table, [entry.flags, name, path, 0]);
+        put_words(&mut table, [entry.abi, name, path, 0]);
         let index = entry
             .hwcaps
             .as_ref()
@@ -238,7 +238,7 @@ mod tests {
         Entry {
             name: name.into(),
             path: format!("/{}/{name}", hwcaps.unwrap_or("lib")).into(),
-            flags: 0x303,
+            abi: 0x303,
             hwcap: 0,
             hwcaps: hwcaps.map(OsString::from),
         }

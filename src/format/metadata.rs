@@ -7,6 +7,8 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 
+use super::ldso;
+
 /// The most ranges in a start-up profile.
 pub const MAX_PREFETCH: usize = 4096;
 
@@ -27,6 +29,8 @@ pub struct Metadata {
     pub env: Vec<(String, String)>,
     /// Offsets and lengths in the image, in order of first use. They can lie past its end.
     pub prefetch: Vec<(u64, u64)>,
+    /// What the package refers to, if `pack` has recorded it.
+    pub references: Option<Value>,
 }
 
 impl Metadata {
@@ -54,7 +58,14 @@ impl Metadata {
                 .filter_map(|range| Some((range.get(0)?.as_u64()?, range.get(1)?.as_u64()?)))
                 .take(MAX_PREFETCH)
                 .collect(),
+            references: json.get("references").cloned(),
         }
+    }
+
+    /// The entries of the package's own `ld.so.cache`. None if that is malformed.
+    pub fn libraries(&self) -> Vec<ldso::Entry> {
+        let cache = self.ld_so_cache.as_deref();
+        (cache.and_then(|cache| ldso::parse(cache).ok())).unwrap_or_default()
     }
 
     /// The package's variables, with `{root}` replaced by `root`. Nothing else is expanded.

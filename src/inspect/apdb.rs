@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::ser::{Error as _, SerializeMap};
 use serde_json::{Value, json};
 
-use super::json::{LazyArray, Fields};
+use super::json::{Fields, LazyArray};
 use super::{Report, Signer, Summary};
 use crate::format::apdb::{self, Header, Item, Pin, Reader, Record};
 use crate::format::signature::{self, SignedError};

@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::ser::SerializeMap;
 use serde_json::Value;
 
-use super::json::{LazyArray, Fields};
+use super::json::{Fields, LazyArray};
 use super::{Report, Signer, Summary};
 use crate::format::apdb::Record;
 use crate::format::apkg::Header;

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde::ser::SerializeMap;
 
-use super::json::{LazyArray, Fields, LazyObject, text};
+use super::json::{Fields, LazyArray, LazyObject, text};
 use super::{Report, Summary};
 pub use crate::format::cdb::Database;
 use crate::format::cdb::Record;

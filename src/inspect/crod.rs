@@ -3,7 +3,7 @@
 use serde::ser::SerializeMap;
 use serde_json::{Value, json};
 
-use super::json::{LazyArray, Fields, LazyObject, text};
+use super::json::{Fields, LazyArray, LazyObject, text};
 use super::{Report, Summary};
 use crate::format::FormatError;
 use crate::format::crod::{Collection, Database, Node, Scalar};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use serde::ser::SerializeMap;
 
-use super::json::{LazyArray, Fields, text};
+use super::json::{Fields, LazyArray, text};
 use super::{Report, Summary};
 use crate::format::FormatError;
 use crate::format::edb::{Backup, Container};

@@ -3,7 +3,7 @@
 use serde::ser::{Serialize, SerializeMap, Serializer};
 use serde_json::json;
 
-use super::json::{LazyArray, Fields, LazyObject, text};
+use super::json::{Fields, LazyArray, LazyObject, text};
 use super::{Report, Summary};
 pub use crate::format::eix::Index;
 use crate::format::eix::{Layout, Package, Value, Version};
@@ -35,7 +35,9 @@ fn packages(index: &Index) -> impl Iterator<Item = (String, PackageJson<'_>)> {
 fn add_field<M: SerializeMap>(map: &mut M, name: &str, value: Value<'_>) -> Result<(), M::Error> {
     match value {
         Value::Number(number) => map.serialize_entry(name, &number),
-        Value::List(items) => map.serialize_entry(name, &LazyArray(|| items.iter().copied().map(text))),
+        Value::List(items) => {
+            map.serialize_entry(name, &LazyArray(|| items.iter().copied().map(text)))
+        }
         Value::Text(bytes) => {
             map.serialize_entry(name, &text(&bytes))?;
             match str::from_utf8(&bytes) {

@@ -31,6 +31,9 @@ pub struct ChangeSummary {
     /// How much of that was not on disk.
     pub download: u64,
     pub warnings: Vec<String>,
+    /// A package that was installed works only with the tree at `/pkg`, or through `run`.
+    #[serde(default)]
+    pub needs_namespace: bool,
 }
 
 /// Whether a change is made, or only reported.
@@ -272,6 +275,7 @@ impl Installer {
                     .map(|what| format!("{} needs {}, which is missing", key.name, Escaped(what))),
             );
             if old.is_none_or(|old| old.id != new.id) {
+                outcome.needs_namespace |= self.needs_namespace(after, key, record)?;
                 outcome.size += record.size;
                 outcome.download += match closure.absent.get(&record.id) {
                     _ if !cached.contains(&record.id) => record.size,

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::name::{FullName, Platform};
+use crate::references::Via;
 use crate::trust::Digest;
 
 /// Identifies a package by database and full name. A generation has one package for each key.
@@ -39,18 +40,6 @@ pub struct Member {
 pub struct Edge {
     pub target: Key,
     pub via: Via,
-}
-
-/// How a package refers to a dependency.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Via {
-    /// A path through this full name or prefix.
-    Name(String),
-    /// This entry of `ld.so.cache`.
-    Library(String),
-    /// This command, which a script looks for on `PATH`.
-    Command(String),
 }
 
 /// The requested packages and all their dependencies.

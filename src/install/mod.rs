@@ -10,7 +10,6 @@ mod history;
 mod history_entry;
 mod json_file;
 mod lookup;
-mod needs;
 mod packages;
 mod profile;
 mod progress;
@@ -25,11 +24,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 
+use crate::references::Via;
 pub use change::{ChangeMode, ChangeSummary};
 pub use closure::{Closure, Mode};
 pub use extract::extract;
 pub use gc::GcResult;
-pub use generation::{Generation, Key, Member, Via};
+pub use generation::{Generation, Key, Member};
 pub use history::History;
 pub use history_entry::{Action, Change, HistoryEntry};
 pub use lookup::{

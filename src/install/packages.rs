@@ -1,29 +1,87 @@
 //! Finds the record and the files of a package in a generation.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
 use super::Installer;
-use super::generation::Key;
+use super::generation::{Generation, Key};
 use super::profile::COMMAND_FOLDERS;
 use crate::database::Package;
 use crate::format::apdb::Record;
-use crate::references::{Contents, Place, root_of};
+use crate::format::metadata::Metadata;
+use crate::references::{
+    Contents, ListedPaths, Need, Place, Reach, References, System, Via, root_of,
+};
 use crate::trust::Digest;
 use crate::wait::Wait;
 
 impl Installer {
     /// The package's folders of commands, where programs expect them.
     pub fn command_folders(&self, key: &Key, record: &Record) -> Result<Vec<PathBuf>> {
+        let listed = ListedPaths::of(key.database.as_str(), record);
         let mut folders = Vec::new();
         for folder in COMMAND_FOLDERS {
-            if self.contains_path(key, record, folder)? {
+            if listed.contains(folder.as_ref())
+                || self.contains_path(key, record, folder.as_ref())?
+            {
                 folders.push(root_of(&key.database, &key.name).join(folder));
             }
         }
         Ok(folders)
+    }
+
+    /// What the package refers to: from its metadata, from an earlier scan, or from a new one.
+    ///
+    /// With `every_path`, a record that was abridged is not used.
+    pub fn references(&self, key: &Key, record: &Record, every_path: bool) -> Result<References> {
+        let metadata = Metadata::parse(&record.metadata);
+        let recorded = References::from_metadata(&metadata, &key.database);
+        let known = (recorded.filter(|references| !(every_path && references.abridged)))
+            .or_else(|| self.state_dir.references(&record.id))
+            .filter(|references| references.database == key.database);
+        if let Some(references) = known {
+            return Ok(references);
+        }
+        let package = self.open(key, record)?;
+        let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
+        let references = References::scan(&contents, &metadata.libraries());
+        let references = references.with_context(|| key.name.clone())?;
+        if let Err(error) = self.state_dir.save_references(&record.id, &references) {
+            log::info!("{error:#}");
+        }
+        Ok(references)
+    }
+
+    /// Whether a member of `generation` works on this machine only in the namespace of `run`: it
+    /// names a path below `/pkg`, or loads a library that only the packages' `ld.so.cache` lists.
+    pub fn needs_namespace(
+        &self,
+        generation: &Generation,
+        key: &Key,
+        record: &Record,
+    ) -> Result<bool> {
+        let references = self.references(key, record, false)?;
+        let is_loaded_by_others = generation.users(key).next().is_some();
+        let edges = || {
+            generation
+                .member(key)
+                .into_iter()
+                .flat_map(|member| &member.uses)
+        };
+        let system = System::default();
+        let needs_cache = |need: &Need| {
+            let Need::Library(library) = need else {
+                return false;
+            };
+            let via = Via::Library(library.name.to_string_lossy().into_owned());
+            let own = library.own_copy.as_ref().map(|copy| copy.reach);
+            (is_loaded_by_others || !library.for_other_programs)
+                && (own == Some(Reach::Cache) || edges().any(|edge| edge.via == via))
+                && !system.has_library(library)
+        };
+        Ok(references.names_pkg || references.needs.keys().any(needs_cache))
     }
 
     pub(super) fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {
@@ -45,12 +103,10 @@ impl Installer {
     }
 
     /// Whether the package has `path`. A symlink that points out of the package counts as present.
-    pub(super) fn contains_path(&self, key: &Key, record: &Record, path: &str) -> Result<bool> {
+    pub(super) fn contains_path(&self, key: &Key, record: &Record, path: &Path) -> Result<bool> {
         let package = self.open(key, record)?;
         let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
-        let place = contents
-            .locate(path.as_ref())
-            .with_context(|| key.name.clone())?;
+        let place = contents.locate(path).with_context(|| key.name.clone())?;
         Ok(!matches!(place, Place::Missing))
     }
 }

@@ -6,7 +6,7 @@
 //!                states/STATE_ID/state.json, profile/
 //!                generations/NUMBER.json
 //!                packages/ID.json             the record of each package in any generation
-//!                needs/ID.json                what a scan found; can be made again
+//!                references/ID.json           what a scan found; can be made again
 //! ```
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -22,10 +22,10 @@ use serde::{Deserialize, Serialize};
 use super::generation::Generation;
 use super::history_entry::HistoryEntry;
 use super::json_file::{NewerFormat, list_folder, load, save};
-use super::needs::Needs;
 use super::profile::Exports;
 use super::progress::Reporter;
 use crate::format::apdb::Record;
+use crate::references::References;
 use crate::trust::Digest;
 
 const LOCK_RETRY: Duration = Duration::from_millis(50);
@@ -48,6 +48,12 @@ pub struct State {
 pub struct StoredPackage {
     pub record: Record,
     pub exports: Exports,
+}
+
+/// The content of `references/ID.json`.
+#[derive(Serialize, Deserialize)]
+struct Scan<R> {
+    references: R,
 }
 
 /// The exclusive lock that a command holds while it changes what is installed.
@@ -130,12 +136,13 @@ impl StateDir {
     }
 
     /// The cached result of scanning a package. If it cannot be read, the scan is repeated.
-    pub fn needs(&self, id: &Digest) -> Option<Needs> {
-        load(&self.file("needs", id)).ok()
+    pub fn references(&self, id: &Digest) -> Option<References> {
+        let scan: Scan<References> = load(&self.file("references", id)).ok()?;
+        Some(scan.references)
     }
 
-    pub fn save_needs(&self, id: &Digest, needs: &Needs) -> Result<()> {
-        save(&self.file("needs", id), needs)
+    pub fn save_references(&self, id: &Digest, references: &References) -> Result<()> {
+        save(&self.file("references", id), &Scan { references })
     }
 
     pub fn save_generation(
@@ -232,7 +239,8 @@ impl StateDir {
         self.remove_all_but("generations", |name| {
             name.parse().is_ok_and(|n| state.generations.contains(&n))
         });
-        for folder in ["packages", "needs"] {
+        // Earlier releases keep their scans in `needs`.
+        for folder in ["packages", "references", "needs"] {
             self.remove_all_but(folder, |name| {
                 name.parse().is_ok_and(|id| ids.contains(&id))
             });

@@ -100,7 +100,7 @@ impl LdCache {
                 entries.extend(libraries.into_iter().filter(|entry| {
                     taken.insert((
                         entry.name.clone(),
-                        entry.flags,
+                        entry.abi,
                         entry.hwcap,
                         entry.hwcaps.clone(),
                     ))

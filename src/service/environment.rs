@@ -11,8 +11,9 @@ use serde::{Deserialize, Serialize};
 use super::Service;
 use crate::format::ldso;
 use crate::format::metadata::Metadata;
-use crate::install::{self, Closure, Key, Mode, Reporter, Via};
+use crate::install::{self, Closure, Key, Mode, Reporter};
 use crate::name::FullName;
+use crate::references::Via;
 
 const REMEMBERED: usize = 16;
 
@@ -87,6 +88,7 @@ impl Service {
             records.push((&database.settings.name, record));
         }
         let mut closure = Closure::new(&self.installer, installed, Mode::Mounted, reporter);
+        closure.checks_paths = false;
         let named: Vec<Key> = records
             .into_iter()
             .map(|(database, record)| closure.add(database, record))
@@ -119,8 +121,7 @@ impl Service {
             if named.contains(key) || commands.contains(key) {
                 path.extend(self.installer.command_folders(key, record)?);
             }
-            let cache = Metadata::parse(&record.metadata).ld_so_cache;
-            libraries.extend(ldso::parse(&cache.unwrap_or_default()).unwrap_or_default());
+            libraries.extend(Metadata::parse(&record.metadata).libraries());
         }
         Ok(Environment {
             database: chosen.settings.name.clone(),

@@ -10,10 +10,10 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Context, Result, bail};
 use parking_lot::Mutex;
 
-use super::watcher::{Change, PathWatcher, StopOnDrop};
 use super::layout::{self, Parsed};
 use super::node::Node;
 use super::view::{Access, ROOT_CACHE_TIME, Source, View};
+use super::watcher::{Change, PathWatcher, StopOnDrop};
 use crate::format::detect::Detected;
 use crate::tree::{self, TreeError, Wait};
 

@@ -124,7 +124,8 @@ impl InodeTable {
 
     /// Drops references. The root is never removed: the kernel uses it without a lookup.
     pub fn forget(&mut self, ino: Ino, count: u64) {
-        let Some(InodeTarget::Directory(folder) | InodeTarget::Entry(folder, _)) = self.find(ino) else {
+        let Some(InodeTarget::Directory(folder) | InodeTarget::Entry(folder, _)) = self.find(ino)
+        else {
             return;
         };
         let Some((_, references)) = self.folders.get_mut(&folder.ino) else {

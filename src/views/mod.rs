@@ -5,7 +5,6 @@
 
 mod builtin;
 mod file_source;
-mod watcher;
 mod inodes;
 mod layout;
 mod naming;
@@ -14,6 +13,7 @@ mod snapshot;
 #[cfg(test)]
 mod tests;
 mod view;
+mod watcher;
 
 pub use builtin::Builtin;
 pub use view::View;

@@ -107,7 +107,10 @@ impl Names {
     }
 
     fn index(&self, directory: &dyn Directory, wait: Wait) -> Result<&Index> {
-        if wait == Wait::No && self.0.get().is_none() && directory.count() > MAX_INDEXED_WITHOUT_WAITING {
+        if wait == Wait::No
+            && self.0.get().is_none()
+            && directory.count() > MAX_INDEXED_WITHOUT_WAITING
+        {
             return Err(TreeError::WouldBlock);
         }
         let index = self.0.get_or_init(|| {

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
 
-use super::inodes::{KnownDirectory, InodeTable, InodeAllocator, InodeTarget};
+use super::inodes::{InodeAllocator, InodeTable, InodeTarget, KnownDirectory};
 use super::node::{Body, Content, Node};
 use crate::tree::{
     Attr, Entry, FOREVER, Ino, Kind, ROOT, ROOT_NAME_LIFETIME, Result, TreeError, Visit, Wait,
@@ -36,7 +36,11 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn new(root: &Node, defaults: DefaultAttributes, numbers: Arc<InodeAllocator>) -> Result<Self> {
+    pub fn new(
+        root: &Node,
+        defaults: DefaultAttributes,
+        numbers: Arc<InodeAllocator>,
+    ) -> Result<Self> {
         let Body::Directory(directory) = &root.body else {
             return Err(TreeError::WrongKind);
         };
@@ -88,7 +92,9 @@ impl Snapshot {
                 continue;
             };
             let entry = match self.referenced_entry(&folder, position, wait) {
-                Err(TreeError::Unavailable(_)) => self.referenced_damaged_entry(&folder, position)?,
+                Err(TreeError::Unavailable(_)) => {
+                    self.referenced_damaged_entry(&folder, position)?
+                }
                 entry => entry?,
             };
             if visit(&name, &entry, entry.attr.ino).is_break() {
@@ -100,13 +106,20 @@ impl Snapshot {
     }
 
     /// The entry at `position`, counting the reference that the kernel gets with it.
-    fn referenced_entry(&self, folder: &KnownDirectory, position: usize, wait: Wait) -> Result<Entry> {
+    fn referenced_entry(
+        &self,
+        folder: &KnownDirectory,
+        position: usize,
+        wait: Wait,
+    ) -> Result<Entry> {
         let ino = folder.first + position as u64;
         let node = folder.directory.clone().child(position)?;
         let attr = self.attr(ino, &node, wait)?;
         let mut inodes = self.inodes.lock();
         match &node.body {
-            Body::Directory(directory) => inodes.add_directory_reference(ino, folder.ino, &node, directory)?,
+            Body::Directory(directory) => {
+                inodes.add_directory_reference(ino, folder.ino, &node, directory)?
+            }
             _ => inodes.add_reference(folder.ino)?,
         }
         let lifetime = name_lifetime(folder.ino);
@@ -208,8 +221,12 @@ fn name_lifetime(directory: Ino) -> Duration {
     }
 }
 
-fn move_to_front(cached_files: &mut VecDeque<(Ino, Arc<dyn Content>)>, ino: Ino) -> Option<Arc<dyn Content>> {
-    let (_, content) = cached_files.remove(cached_files.iter().position(|&(other, _)| other == ino)?)?;
+fn move_to_front(
+    cached_files: &mut VecDeque<(Ino, Arc<dyn Content>)>,
+    ino: Ino,
+) -> Option<Arc<dyn Content>> {
+    let (_, content) =
+        cached_files.remove(cached_files.iter().position(|&(other, _)| other == ino)?)?;
     cached_files.push_front((ino, content.clone()));
     Some(content)
 }

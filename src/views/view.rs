@@ -108,7 +108,11 @@ impl View {
 
     /// Sleeps until the names that the kernel cached before the source last changed have expired.
     pub fn wait_for_kernel_cache(&self) {
-        if let Some(root_answered_at) = self.refreshed_state().ok().and_then(|state| state.old_root_answered_at) {
+        if let Some(root_answered_at) = self
+            .refreshed_state()
+            .ok()
+            .and_then(|state| state.old_root_answered_at)
+        {
             thread::sleep(ROOT_CACHE_TIME.saturating_sub(root_answered_at.elapsed()));
         }
     }
@@ -164,7 +168,12 @@ impl View {
     }
 
     /// Asks the snapshot that `ino` belongs to, and names the source in what goes to the log.
-    fn with_snapshot<T>(&self, ino: Ino, wait: Wait, ask: impl FnOnce(&Snapshot) -> Result<T>) -> Result<T> {
+    fn with_snapshot<T>(
+        &self,
+        ino: Ino,
+        wait: Wait,
+        ask: impl FnOnce(&Snapshot) -> Result<T>,
+    ) -> Result<T> {
         let snapshot = match ino {
             ROOT => self.current(wait),
             _ => self.snapshot_of(ino).ok_or(TreeError::Stale),
@@ -182,7 +191,9 @@ impl View {
     /// Loads nothing, so that mounting costs nothing.
     fn root_attr(&self) -> Attr {
         // An error of the source is reported by the requests that need its content, not by `stat`.
-        _ = self.refreshed_state().map(|mut state| state.snapshot_for_root());
+        _ = self
+            .refreshed_state()
+            .map(|mut state| state.snapshot_for_root());
         let Access { uid, gid, readers } = self.source.access();
         Attr {
             ino: ROOT,
@@ -254,7 +265,10 @@ impl Tree for View {
     fn xattrs(&self, ino: Ino, wait: Wait) -> Result<Vec<Xattr>> {
         let tag = match ino {
             ROOT => self.source.root_tag(wait)?,
-            _ => self.with_snapshot(ino, wait, |snapshot| snapshot.node(ino))?.tag,
+            _ => {
+                self.with_snapshot(ino, wait, |snapshot| snapshot.node(ino))?
+                    .tag
+            }
         };
         let xattr = tag.map(|tag| Xattr {
             name: TYPE_XATTR.into(),

@@ -145,7 +145,11 @@ impl PathWatcher {
                 let is_last = after.as_os_str().is_empty();
                 self.watch(
                     &place,
-                    if is_last { NAME_EVENTS | WRITE_EVENTS } else { NAME_EVENTS },
+                    if is_last {
+                        NAME_EVENTS | WRITE_EVENTS
+                    } else {
+                        NAME_EVENTS
+                    },
                     Some(name),
                 );
             }

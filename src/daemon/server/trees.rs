@@ -121,6 +121,8 @@ impl Mounts for ServedTrees {
         self.databases
             .iter()
             .for_each(|it| it.expire_cached_names());
-        self.views.iter().for_each(|view| view.wait_for_kernel_cache());
+        self.views
+            .iter()
+            .for_each(|view| view.wait_for_kernel_cache());
     }
 }

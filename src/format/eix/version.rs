@@ -134,7 +134,9 @@ impl<'a> Record<'a> {
             properties: input.u8()?,
             restrict: input.number()?,
             keywords: words(&header.keywords, input)?,
-            number: consumed_bytes(input, |input| read_version_number(Layout::Tables, input, |_| {}))?,
+            number: consumed_bytes(input, |input| {
+                read_version_number(Layout::Tables, input, |_| {})
+            })?,
             slot: index.table_entry(&header.slots, input)?,
             overlay: input.index(header.overlays.len())?,
             iuse: words(&header.use_flags, input)?,

@@ -1,7 +1,7 @@
-//! Follows references from package to package, to the end.
+//! Follows references from package to package until no new one is found.
 
 mod examine;
-mod libraries;
+mod providers;
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 
@@ -12,16 +12,17 @@ use super::generation::{Edge, Generation, Key};
 use super::progress::Reporter;
 use crate::format::apdb::Record;
 use crate::name::Platform;
+use crate::references::ListedPaths;
 use crate::store::Hold;
 use crate::trust::Digest;
-use libraries::{Libraries, SystemLibraries};
+use providers::MergedCache;
 
 /// Which meaning of names to follow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
-    /// The mount's, where installed packages hold on to the names that they use.
+    /// As on the mount, where a prefix that an installed package uses keeps its target.
     Mounted,
-    /// The repository's.
+    /// As the repository's catalog has them now.
     Offered,
 }
 
@@ -31,25 +32,27 @@ pub struct Closure<'a, 'r> {
     reporter: &'a mut Reporter<'r>,
     mode: Mode,
     pub generation: Generation,
-    /// The packages that were taken up, in the order in which they were found.
+    /// The packages that were processed, in the order in which they were found.
     pub records: Vec<(Key, Record)>,
     queue: VecDeque<(Key, Record)>,
-    taken: BTreeMap<Key, Record>,
+    added: BTreeMap<Key, Record>,
     names: HashMap<(String, String), Option<(Key, Record)>>,
-    libraries: HashMap<(String, Platform), Libraries>,
-    system: Option<SystemLibraries>,
+    merged_caches: HashMap<(String, Platform), MergedCache>,
+    listed_paths: HashMap<Digest, ListedPaths>,
+    /// Whether to open packages only to report files that they lack. On by default.
+    pub checks_paths: bool,
     /// Present if packages are to be downloaded whole.
     pub(super) holds: Option<Vec<Hold>>,
     /// A name stays where it led in this generation if its new target lacks a file that is needed.
     pub(super) earlier: Option<&'a Generation>,
     /// The names that stay, by database, and the file that is the reason.
     pub(super) held_back: BTreeMap<(String, String), String>,
-    /// What was absent from the disk of each package when it was taken up.
+    /// What was absent from the disk of each package before its download.
     pub(super) absent: HashMap<Digest, u64>,
 }
 
 impl<'a, 'r> Closure<'a, 'r> {
-    /// The members of `known` are taken as they are.
+    /// The members of `known` are not examined again.
     pub fn new(
         installer: &'a Installer,
         known: Generation,
@@ -63,10 +66,11 @@ impl<'a, 'r> Closure<'a, 'r> {
             generation: known,
             records: Vec::new(),
             queue: VecDeque::new(),
-            taken: BTreeMap::new(),
+            added: BTreeMap::new(),
             names: HashMap::new(),
-            libraries: HashMap::new(),
-            system: None,
+            merged_caches: HashMap::new(),
+            listed_paths: HashMap::new(),
+            checks_paths: true,
             holds: None,
             earlier: None,
             held_back: BTreeMap::new(),
@@ -79,8 +83,8 @@ impl<'a, 'r> Closure<'a, 'r> {
             database: database.to_owned(),
             name: record.name.clone(),
         };
-        if !self.taken.contains_key(&key) {
-            self.taken.insert(key.clone(), record.clone());
+        if !self.added.contains_key(&key) {
+            self.added.insert(key.clone(), record.clone());
             self.queue.push_back((key.clone(), record));
         }
         key
@@ -93,7 +97,7 @@ impl<'a, 'r> Closure<'a, 'r> {
         Ok(self.held_back.len() == held_back)
     }
 
-    /// Takes up the next package, if there is one, and queues those that it needs.
+    /// Processes the next package, if there is one, and queues those that it needs.
     pub fn step(&mut self) -> Result<bool> {
         let Some((key, record)) = self.queue.pop_front() else {
             return Ok(false);
@@ -113,7 +117,7 @@ impl<'a, 'r> Closure<'a, 'r> {
             .map(|member| member.uses.clone());
         for Edge { target, .. } in edges.unwrap_or_default() {
             if let (false, Some(known)) = (
-                self.taken.contains_key(&target),
+                self.added.contains_key(&target),
                 self.generation.member(&target),
             ) {
                 let record = self.installer.record(&target, &known.id)?;
@@ -132,7 +136,7 @@ impl<'a, 'r> Closure<'a, 'r> {
         let package = self.installer.open(key, record)?;
         let absent = package.missing_bytes();
         self.absent.insert(record.id, absent);
-        // Only an update takes it on trust that what was installed earlier is still sound.
+        // An upgrade or update does not check again what was installed earlier.
         if self.earlier.is_none()
             || absent > 0
             || self.installer.state_dir.package(&record.id).is_err()

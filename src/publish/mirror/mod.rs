@@ -1,6 +1,6 @@
 //! `mirror`: a checked copy of a repository, or of some packages and what they need.
 
-mod closure;
+mod catalogs;
 mod packages;
 mod releases;
 
@@ -11,12 +11,13 @@ use anyhow::{Context, Result, ensure};
 use rayon::prelude::*;
 use serde::Serialize;
 
-use self::closure::Offer;
+use self::catalogs::OriginCatalogs;
 use super::package_file::PackageFile;
 use super::repository::{Repository, create_directory};
 use crate::format::apdb::Record;
+use crate::format::metadata::Metadata;
 use crate::name::Platform;
-use crate::references;
+use crate::references::{Contents, Need, References, Resolution, Resolver, Source};
 use crate::remote::Remote;
 use crate::trust::Keyring;
 
@@ -53,14 +54,14 @@ impl Mirror<'_> {
         for release in &tokens {
             listed.insert(release.token.platform, self.copy_database(&release.token)?);
         }
-        let offer = Offer::new(&self.copy.database, &listed);
+        let catalogs = OriginCatalogs::new(&self.copy.database, &listed);
 
         let mut round = Vec::new();
         if prefixes.is_empty() {
             round.extend(listed.values().flat_map(|listed| &listed.records));
         }
         for prefix in prefixes {
-            let named = offer.named(prefix);
+            let named = catalogs.named(prefix);
             ensure!(
                 !named.is_empty(),
                 "no package matches \"{prefix}\"; `apkg search` finds names"
@@ -94,7 +95,7 @@ impl Mirror<'_> {
             if prefixes.is_empty() {
                 break;
             }
-            round = self.needed_by(&round, &offer)?;
+            round = self.needed_by(&round, &catalogs)?;
         }
 
         let mut versions = BTreeMap::new();
@@ -112,24 +113,46 @@ impl Mirror<'_> {
         })
     }
 
-    fn needed_by<'a>(&self, records: &[&Record], offer: &Offer<'a>) -> Result<Vec<&'a Record>> {
+    fn needed_by<'a>(
+        &self,
+        records: &[&Record],
+        catalogs: &OriginCatalogs<'a>,
+    ) -> Result<Vec<&'a Record>> {
         let mut needed = Vec::new();
         for record in records {
-            let scan = || -> Result<_> {
-                let image = PackageFile::open(&self.path_in_copy(record)?)?.image()?;
-                Ok(references::scan(&image, &self.copy.database, &record.name)?)
+            let references = self
+                .references(record)
+                .with_context(|| record.name.to_string())?;
+            let mut resolver = Resolver {
+                packages: catalogs.for_user(record.name.platform()),
+                system: None,
+                checks_paths: false,
             };
-            for (need, file) in scan().with_context(|| record.name.to_string())? {
-                match offer.providers(&need, record.name.platform()) {
-                    Ok(providers) => needed.extend(providers),
-                    Err(name) => log::warn!(
-                        "{}/{} refers to {name}, which is not mirrored",
-                        record.name,
-                        file.display()
-                    ),
+            for (need, file) in &references.needs {
+                let Resolution {
+                    source,
+                    dependencies,
+                } = resolver.resolve(need)?;
+                needed.extend(dependencies.into_iter().map(|it| it.package));
+                if let (Source::UnknownPackage, Need::Package(path)) = (source, need) {
+                    let (user, file) = (&record.name, file.display());
+                    let (database, name) = (&path.database, &path.name);
+                    log::warn!(
+                        "{user}/{file} refers to /pkg/{database}/{name}, which is not mirrored"
+                    );
                 }
             }
         }
         Ok(needed)
+    }
+
+    fn references(&self, record: &Record) -> Result<References> {
+        let (metadata, database) = (Metadata::parse(&record.metadata), &self.copy.database);
+        if let Some(recorded) = References::from_metadata(&metadata, database) {
+            return Ok(recorded);
+        }
+        let image = PackageFile::open(&self.path_in_copy(record)?)?.image()?;
+        let contents = Contents::new(&image, database, &record.name);
+        Ok(References::scan(&contents, &metadata.libraries())?)
     }
 }

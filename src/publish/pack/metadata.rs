@@ -11,11 +11,11 @@ use jiff::Timestamp;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::{PackOptions, libraries};
+use super::PackOptions;
 use crate::format::apkg::{MAX_METADATA, block_size_for};
 use crate::format::metadata::command;
 use crate::format::squashfs::{Body, Inode};
-use crate::references::{Contents, Place};
+use crate::references::{Contents, Place, References};
 use crate::trust::Digest;
 
 /// The fields that `info` and `search` show.
@@ -59,6 +59,8 @@ pub struct NewMetadata<'a> {
     env: &'a BTreeMap<String, String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     prefetch: Vec<(u64, u64)>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    references: Option<Value>,
 }
 
 impl NewMetadata<'_> {
@@ -73,6 +75,8 @@ impl NewMetadata<'_> {
 pub fn describe<'a>(
     options: &'a PackOptions,
     contents: &Contents,
+    ld_so_cache: Option<Vec<u8>>,
+    references: &References,
     len: u64,
     created: Timestamp,
 ) -> Result<NewMetadata<'a>> {
@@ -99,11 +103,12 @@ pub fn describe<'a>(
         inodes: contents.image.superblock().inode_count,
         created: (created.as_second(), created.subsec_nanosecond()),
         provides: provides(contents, subcat.unwrap_or_default())?,
-        ld_so_cache: libraries::for_image(contents)?.map(|cache| STANDARD.encode(cache)),
+        ld_so_cache: ld_so_cache.map(|cache| STANDARD.encode(cache)),
         virtual_groups: virtual_groups(contents)?,
         about: &options.about,
         env: &options.env,
         prefetch: options.profile.ranges(contents)?,
+        references: references.to_record(),
     };
     if metadata.bytes_for(&[])?.len() > MAX_METADATA {
         metadata.provides.retain(|path, _| command(path).is_some());

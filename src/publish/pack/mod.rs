@@ -4,6 +4,7 @@ mod libraries;
 mod metadata;
 mod mksquashfs;
 mod naming;
+mod neighbors;
 mod options;
 mod profile;
 mod scratch;
@@ -33,8 +34,9 @@ use super::decisions::Decisions;
 use super::package_file;
 use super::repository::{Repository, create_directory, package_path};
 use crate::atomic::Draft;
+use crate::format::ldso;
 use crate::name::FullName;
-use crate::references::{Contents, root_of};
+use crate::references::{Contents, Directory, References};
 use crate::trust::{Digest, PrivateKey};
 
 /// A package that has been added to a repository.
@@ -84,8 +86,9 @@ pub(super) fn pack_tree(
     repository: &Repository,
     key: &PrivateKey,
 ) -> Result<Packed> {
-    let mounted_root = root_of(&repository.database, &options.name);
-    let ld_so_cache = libraries::for_directory(tree.root(), &mounted_root)?;
+    let files = Directory(tree.root());
+    let contents = Contents::new(&files, &repository.database, &options.name);
+    let ld_so_cache = libraries::for_directory(&contents)?;
     let image = mksquashfs::build(&tree, ld_so_cache.as_deref(), options, tree.scratch())?;
     pack_image(&image, options, repository, key, tree.scratch())
 }
@@ -101,13 +104,17 @@ fn pack_image(
     let len = file.metadata()?.len();
     let image = package_file::image_at(file, 0)?;
     let contents = Contents::new(&image, &repository.database, &options.name);
-    warnings::warn(&contents, &options.name, repository)?;
+    let ld_so_cache = libraries::for_image(&contents)?;
+    let own_libraries = ldso::parse(ld_so_cache.as_deref().unwrap_or_default());
+    let references = References::scan(&contents, &own_libraries.unwrap_or_default())?;
+    warnings::warn(&contents, &references, &options.name, repository)?;
 
     let created = match options.epoch {
         Some(seconds) => Timestamp::from_second(seconds.into())?,
         None => Timestamp::now(),
     };
-    let mut metadata = metadata::describe(options, &contents, len, created)?;
+    let mut metadata =
+        metadata::describe(options, &contents, ld_so_cache, &references, len, created)?;
     let draft = Draft::new(scratch.path())?;
     let id = package_file::write_signed(draft.file(), file, created, key, |table| {
         Ok(metadata.bytes_for(table)?)

@@ -2,9 +2,9 @@
 
 use std::borrow::Cow;
 use std::collections::HashMap;
-use std::{fs, io};
 use std::ops::Range;
 use std::sync::Arc;
+use std::{fs, io};
 
 use super::storage::{Storage, StoredContent};
 use crate::format::edb::{Backup, Entry, FileType};

@@ -119,7 +119,10 @@ impl Entries {
 
     fn layout(&self, wait: Wait) -> Result<&TextLayout> {
         let file_size = self.container.block_count() * self.container.block_size();
-        if wait == Wait::No && self.layout.get().is_none() && file_size > MAX_MEASURED_WITHOUT_WAITING {
+        if wait == Wait::No
+            && self.layout.get().is_none()
+            && file_size > MAX_MEASURED_WITHOUT_WAITING
+        {
             return Err(TreeError::WouldBlock);
         }
         Ok(self.layout.get_or_init(|| {
@@ -151,7 +154,11 @@ impl Content for Entries {
         };
         let end = out.len() + len;
         for (_, line) in self.lines(entry) {
-            out.extend(clamped_slice(&line, offset.saturating_sub(start), end - out.len()));
+            out.extend(clamped_slice(
+                &line,
+                offset.saturating_sub(start),
+                end - out.len(),
+            ));
             start += line.len() as u64;
             if out.len() == end {
                 break;

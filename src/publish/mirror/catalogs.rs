@@ -3,23 +3,25 @@
 use std::cell::OnceCell;
 use std::collections::{BTreeMap, HashMap};
 use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use anyhow::Result;
 
 use crate::format::apdb::{Pin, Record};
-use crate::format::ldso;
 use crate::format::metadata::Metadata;
 use crate::name::{Platform, collation_key};
 use crate::publish::decisions::pin_matches;
 use crate::publish::repository::Listing;
-use crate::references::{Need, PackagePath};
+use crate::references::{CacheEntry, Library, ListedPaths, Packages};
 
 /// All that the origin offers.
-pub struct Offer<'a> {
+pub struct OriginCatalogs<'a> {
     database: &'a str,
-    platforms: BTreeMap<Platform, Shelf<'a>>,
+    platforms: BTreeMap<Platform, PlatformCatalog<'a>>,
 }
 
 /// One platform's packages, by collation key.
-struct Shelf<'a> {
+struct PlatformCatalog<'a> {
     records: BTreeMap<Vec<u8>, &'a Record>,
     pins: &'a [Pin],
     providers: OnceCell<Providers<'a>>,
@@ -28,13 +30,13 @@ struct Shelf<'a> {
 /// The newest package with each library and each command.
 #[derive(Default)]
 struct Providers<'a> {
-    libraries: HashMap<(OsString, u32), &'a Record>,
+    libraries: HashMap<(OsString, u32), (&'a Record, PathBuf)>,
     commands: HashMap<String, &'a Record>,
 }
 
-impl<'a> Offer<'a> {
+impl<'a> OriginCatalogs<'a> {
     pub fn new(database: &'a str, listed: &'a BTreeMap<Platform, Listing>) -> Self {
-        let shelf = |listed: &'a Listing| Shelf {
+        let catalog = |listed: &'a Listing| PlatformCatalog {
             records: listed
                 .records
                 .iter()
@@ -45,7 +47,7 @@ impl<'a> Offer<'a> {
         };
         let platforms = listed
             .iter()
-            .map(|(&platform, listed)| (platform, shelf(listed)))
+            .map(|(&platform, listed)| (platform, catalog(listed)))
             .collect();
         Self {
             database,
@@ -55,60 +57,82 @@ impl<'a> Offer<'a> {
 
     /// Every version with this prefix, on every platform unless the prefix ends in one.
     pub fn named(&self, name: &str) -> Vec<&'a Record> {
-        let (prefix, shelves) = self.shelves(name, None);
-        let on = |shelf: &Shelf<'a>| match shelf.exactly(name) {
+        let (prefix, catalogs) = self.catalogs(name, None);
+        let on = |catalog: &PlatformCatalog<'a>| match catalog.exactly(name) {
             Some(record) => vec![record],
-            None => shelf.below(prefix).collect(),
+            None => catalog.below(prefix).collect(),
         };
-        shelves.flat_map(on).collect()
+        catalogs.flat_map(on).collect()
     }
 
-    /// The error is a package's name that nothing here has. Libraries and commands can also be
-    /// the system's, so they are never missed.
-    pub fn providers(&self, need: &Need, user: Platform) -> Result<Vec<&'a Record>, String> {
+    /// The packages that a package for `platform` can refer to.
+    pub fn for_user(&self, platform: Platform) -> OfferedPackages<'_, 'a> {
         // A package for any platform is used from all of them.
-        let user = Some(user).filter(|user| user.os() != "any" && user.arch() != "any");
-        let (_, own) = self.shelves("", user);
-        Ok(match need {
-            Need::Package(PackagePath { database, name, .. }) => {
-                let (prefix, shelves) = self.shelves(name, user);
-                let found: Vec<_> = shelves
-                    .flat_map(|shelf| shelf.targets(name, prefix))
-                    .collect();
-                if found.is_empty() || database != self.database {
-                    return Err(format!("/pkg/{database}/{name}"));
-                }
-                found
-            }
-            Need::Library { name, flags, .. } => {
-                let key = (name.clone(), *flags);
-                own.filter_map(|shelf| shelf.providers().libraries.get(&key).copied())
-                    .collect()
-            }
-            Need::Command(command) => own.flat_map(|shelf| shelf.with_command(command)).collect(),
-            Need::System(_) | Need::Missing(_) => Vec::new(),
-        })
+        let is_specific = |it: &Platform| it.os() != "any" && it.arch() != "any";
+        OfferedPackages {
+            origin: self,
+            platform: Some(platform).filter(is_specific),
+        }
     }
 
-    /// A name less its platform, and where it is looked up.
-    fn shelves<'n>(
+    /// A name without its platform, and the catalogs in which it is looked up.
+    fn catalogs<'n>(
         &self,
         name: &'n str,
         default: Option<Platform>,
-    ) -> (&'n str, impl Iterator<Item = &Shelf<'a>>) {
+    ) -> (&'n str, impl Iterator<Item = &PlatformCatalog<'a>>) {
         let (prefix, only) = Platform::split_suffix(name)
             .map_or((name, default), |(prefix, platform)| {
                 (prefix, Some(platform))
             });
-        let shelves = self
+        let catalogs = self
             .platforms
             .iter()
             .filter(move |&(&platform, _)| only.is_none_or(|only| only == platform));
-        (prefix, shelves.map(|(_, shelf)| shelf))
+        (prefix, catalogs.map(|(_, catalog)| catalog))
     }
 }
 
-impl<'a> Shelf<'a> {
+/// What references can lead to from one platform, or from all of them.
+pub struct OfferedPackages<'o, 'a> {
+    origin: &'o OriginCatalogs<'a>,
+    platform: Option<Platform>,
+}
+
+impl<'a> Packages for OfferedPackages<'_, 'a> {
+    type Package = &'a Record;
+
+    fn named(&mut self, database: &str, name: &str) -> Result<Vec<&'a Record>> {
+        let (prefix, catalogs) = self.origin.catalogs(name, self.platform);
+        let catalogs = catalogs.filter(|_| database == self.origin.database);
+        Ok(catalogs.flat_map(|it| it.targets(name, prefix)).collect())
+    }
+
+    fn with_library(&mut self, library: &Library) -> Result<Vec<CacheEntry<&'a Record>>> {
+        let key = (library.name.clone(), library.abi);
+        let (_, catalogs) = self.origin.catalogs("", self.platform);
+        let entries = catalogs.filter_map(|it| it.providers().libraries.get(&key));
+        let entries = entries.map(|(record, path)| CacheEntry::new(*record, &record.name, path));
+        Ok(entries.collect())
+    }
+
+    fn with_command(&mut self, command: &str) -> Result<Vec<&'a Record>> {
+        let (_, catalogs) = self.origin.catalogs("", self.platform);
+        Ok(catalogs.flat_map(|it| it.with_command(command)).collect())
+    }
+
+    fn lists(&mut self, package: &&'a Record, path: &Path) -> bool {
+        ListedPaths::of(self.origin.database, package).contains(path)
+    }
+
+    /// The package may not be fetched yet. With "no", the search goes on, and the mirror gets
+    /// every package that a client could need.
+    fn contains(&mut self, _: &&'a Record, _: &Path) -> Result<bool> {
+        Ok(false)
+    }
+}
+
+impl<'a> PlatformCatalog<'a> {
     fn exactly(&self, name: &str) -> Option<&'a Record> {
         self.records.get(&collation_key(name)).copied()
     }
@@ -151,15 +175,9 @@ impl<'a> Shelf<'a> {
                 newest
                     .commands
                     .extend(commands.map(|command| (command.to_owned(), record)));
-                let libraries = metadata
-                    .ld_so_cache
-                    .and_then(|cache| ldso::parse(&cache).ok());
-                newest.libraries.extend(
-                    libraries
-                        .into_iter()
-                        .flatten()
-                        .map(|entry| ((entry.name, entry.flags), record)),
-                );
+                let libraries = metadata.libraries().into_iter().rev();
+                let libraries = libraries.map(|it| ((it.name, it.abi), (record, it.path)));
+                newest.libraries.extend(libraries);
             }
             newest
         })
