@@ -32,6 +32,7 @@ mod settings;
 mod store;
 mod sys;
 mod text;
+mod toml_file;
 mod tree;
 mod trust;
 mod views;

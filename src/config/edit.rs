@@ -6,12 +6,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
-use toml_edit::{Array, Decor, DocumentMut, Item, RawString, Table, TableLike, Value};
+use toml_edit::{Array, DocumentMut, Item, Table, TableLike, Value};
 
 use super::parse::{CHANNEL, DATABASE, DATABASE_KEYS, KEYS, MIRRORS, PACKAGE_KEYS, parse};
 use super::values::without_credentials;
-use super::{Config, MAX_FILE, directory_of, is_missing, read_text, with_plain_line_ends};
+use super::{Config, MAX_FILE, directory_of, is_missing};
 use crate::atomic::Draft;
+use crate::toml_file::{TextFile, comments_before, prepend, raw_text};
 use crate::trust::{Keyring, PublicKey};
 
 /// The file, locked against other editors until this is dropped.
@@ -19,7 +20,7 @@ pub struct Editor {
     path: PathBuf,
     document: DocumentMut,
     config: Config,
-    crlf: bool,
+    file: TextFile,
     _lock: File,
 }
 
@@ -47,15 +48,15 @@ impl Editor {
         fs::create_dir_all(directory)?;
         let lock = File::open(directory)?;
         lock.lock()?;
-        let text = match read_text(path, MAX_FILE) {
-            Err(error) if is_missing(&error) => String::new(),
-            text => text?,
+        let file = match TextFile::read(path, MAX_FILE) {
+            Err(error) if is_missing(&error) => TextFile::default(),
+            file => file?,
         };
         Ok(Self {
             path: path.into(),
-            config: parse(&text, directory)?,
-            document: with_plain_line_ends(&text).parse()?,
-            crlf: text.contains("\r\n"),
+            config: parse(&file.text, directory)?,
+            document: file.text.parse()?,
+            file,
             _lock: lock,
         })
     }
@@ -149,11 +150,6 @@ impl Editor {
     fn save(self) -> Result<Config> {
         let text = self.document.to_string();
         let config = parse(&text, directory_of(&self.path)).context("the change would break it")?;
-        let text = if self.crlf {
-            text.replace('\n', "\r\n")
-        } else {
-            text
-        };
 
         // A symlink into someone's dotfiles stays a symlink.
         let path = match fs::canonicalize(&self.path) {
@@ -178,7 +174,7 @@ impl Editor {
                 fs::set_permissions(&path, private)?;
             }
         }
-        draft.file().write_all(text.as_bytes())?;
+        draft.file().write_all(self.file.with_line_ends(&text).as_bytes())?;
         draft.commit(&path)?;
         Ok(config)
     }
@@ -289,19 +285,4 @@ fn remove_item(list: Option<&mut Array>, position: usize) {
         Some(next) => prepend(next.decor_mut(), &comments),
         None => list.set_trailing(comments + raw_text(Some(list.trailing()))),
     }
-}
-
-fn comments_before(decor: &Decor) -> String {
-    match raw_text(decor.prefix()).trim_end() {
-        "" => String::new(),
-        comments => format!("{comments}\n"),
-    }
-}
-
-fn prepend(decor: &mut Decor, comments: &str) {
-    decor.set_prefix(format!("{comments}{}", raw_text(decor.prefix())));
-}
-
-fn raw_text(text: Option<&RawString>) -> &str {
-    text.and_then(RawString::as_str).unwrap_or_default()
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 
 use super::values::path_from;
-use super::{read_text, with_plain_line_ends};
+use crate::toml_file::TextFile;
 use crate::trust::{PublicKey, TrustError};
 
 const MAX_KEY_FILE: u64 = 64 << 10;
@@ -26,7 +26,7 @@ pub fn keys_from(value: &str, base: &Path) -> Result<Vec<PublicKey>> {
 }
 
 fn keys_in_file(path: &Path) -> Result<Vec<PublicKey>> {
-    let text = with_plain_line_ends(&read_text(path, MAX_KEY_FILE)?);
+    let text = TextFile::read(path, MAX_KEY_FILE)?.text;
     let mut keys = Vec::new();
     for (line, number) in text.lines().zip(1..) {
         let (key, _comment) = line.split_once('#').unwrap_or((line, ""));

@@ -6,14 +6,13 @@ mod parse;
 mod values;
 
 use std::env;
-use std::fs::File;
-use std::io::{self, ErrorKind, Read};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 
-use crate::text;
+use crate::toml_file::TextFile;
 use crate::trust::Keyring;
 pub use edit::{Addition, Editor};
 pub use keys::keys_from;
@@ -47,9 +46,9 @@ impl Config {
         let Some(path) = named.map(PathBuf::from).or_else(usual_path) else {
             return Ok(Self::default());
         };
-        let config = match read_text(&path, MAX_FILE) {
+        let config = match TextFile::read(&path, MAX_FILE) {
             Err(error) if is_missing(&error) && named.is_none() => Ok(Self::default()),
-            text => text.and_then(|text| parse::parse(&text, directory_of(&path))),
+            file => file.and_then(|file| parse::parse(&file.text, directory_of(&path))),
         };
         config.with_context(|| path.display().to_string())
     }
@@ -71,19 +70,6 @@ fn directory_of(path: &Path) -> &Path {
         .parent()
         .filter(|parent| !parent.as_os_str().is_empty());
     parent.unwrap_or(Path::new("."))
-}
-
-/// Reads a UTF-8 or UTF-16 file of at most `limit` bytes.
-fn read_text(path: &Path, limit: u64) -> Result<String> {
-    let mut bytes = Vec::new();
-    if File::open(path)?.take(limit + 1).read_to_end(&mut bytes)? as u64 > limit {
-        bail!("it is over the limit of {} KiB", limit >> 10);
-    }
-    Ok(text::decode(&bytes)?)
-}
-
-fn with_plain_line_ends(text: &str) -> String {
-    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 fn is_missing(error: &anyhow::Error) -> bool {

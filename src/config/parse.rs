@@ -4,10 +4,12 @@ use std::ops::Range;
 use std::path::Path;
 
 use anyhow::{Result, anyhow, bail};
-use toml_edit::{Document, Item, Key, TableLike, TomlError, Value};
+use toml_edit::{Item, Key, TableLike, Value};
 
 use super::values::{database_name, mirror, on_or_off, seconds, size};
-use super::{Config, Database, keys_from, with_plain_line_ends};
+use super::{Config, Database, keys_from};
+use crate::error::Failure;
+use crate::toml_file::{self, entries};
 
 pub const DATABASE: &str = "database";
 const CACHE_SIZE: &str = "cache-size";
@@ -29,9 +31,8 @@ struct Parser<'a> {
 }
 
 pub fn parse(text: &str, base: &Path) -> Result<Config> {
-    let text = &with_plain_line_ends(text);
     let parser = Parser { text, base };
-    let document = Document::parse(text.as_str()).map_err(|error| parser.syntax_error(&error))?;
+    let document = toml_file::parse(text)?;
 
     let mut config = Config::default();
     for (key, item) in entries(document.as_table()) {
@@ -48,12 +49,6 @@ pub fn parse(text: &str, base: &Path) -> Result<Config> {
         }
     }
     Ok(config)
-}
-
-fn entries(table: &dyn TableLike) -> impl Iterator<Item = (&Key, &Item)> {
-    table
-        .iter()
-        .filter_map(|(name, _)| table.get_key_value(name))
 }
 
 impl Parser<'_> {
@@ -139,23 +134,6 @@ impl Parser<'_> {
         values.into_iter().map(read_with_line).collect()
     }
 
-    /// Does not use the error's own text: it quotes the line, which can hold a password or a private key.
-    fn syntax_error(&self, error: &TomlError) -> anyhow::Error {
-        let line = error
-            .span()
-            .and_then(|span| self.text.lines().nth(self.line_at(span.start) - 1));
-        let is_lookalike =
-            |c: char| !c.is_ascii() && (c.is_whitespace() || "‘’“”„\u{200b}".contains(c));
-        let problem = match line.and_then(|line| line.chars().find(|&c| is_lookalike(c))) {
-            Some(c) => anyhow!(
-                "it has the typographic space or quote U+{:04X}; type a plain one",
-                u32::from(c)
-            ),
-            None => anyhow!("it is not TOML: {}", error.message().trim_end()),
-        };
-        self.with_line(error.span(), problem)
-    }
-
     fn unknown_key(&self, key: &Key, known: &[&str]) -> anyhow::Error {
         let name = key.get();
         let is_close =
@@ -166,22 +144,15 @@ impl Parser<'_> {
             None if KEYS_OF_DATABASE.contains(&name) => "move it below a [database.NAME]".into(),
             None => format!("the keys here are {}", known.join(", ")),
         };
-        self.with_line(key.span(), anyhow!("unknown key \"{name}\"\n  {hint}"))
+        self.with_line(
+            key.span(),
+            Failure::other(format!("unknown key \"{name}\""))
+                .hint(hint)
+                .into(),
+        )
     }
 
     fn with_line(&self, span: Option<Range<usize>>, error: anyhow::Error) -> anyhow::Error {
-        match span {
-            Some(span) => error.context(format!("line {}", self.line_at(span.start))),
-            None => error,
-        }
-    }
-
-    fn line_at(&self, offset: usize) -> usize {
-        1 + self
-            .text
-            .bytes()
-            .take(offset)
-            .filter(|&byte| byte == b'\n')
-            .count()
+        toml_file::with_line(self.text, span, error)
     }
 }
