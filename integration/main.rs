@@ -1,5 +1,6 @@
 //! Tests that run the built program on real mounts, one file for each topic.
 
+mod channels;
 mod command_line;
 mod configuration;
 mod conformance;
@@ -28,6 +29,7 @@ mod read_ahead;
 mod released;
 mod run;
 mod several_mirrors;
+mod short_names;
 mod signatures;
 mod soak;
 pub mod support;

@@ -70,7 +70,7 @@ fn a_mistyped_name_gets_a_suggestion() {
         ("core.fobar", "core.foobar"),
         ("Core.FooBar", "core.foobar"),
         ("core.foobar.1.3", "core.foobar.1.2"),
-        ("zlib", "sys-libs.zlib"),
+        ("zlibb", "sys-libs.zlib"),
         ("sys-libs.zlib.lbis", "sys-libs.zlib.libs"),
         ("frobnicate", "app.tools"),
     ] {

@@ -2,6 +2,7 @@
 //!
 //! Threads and processes share one file, and readers never wait for an update.
 
+mod channels;
 mod checks;
 mod columns;
 mod entries;
@@ -13,6 +14,7 @@ mod ledger;
 mod resolve;
 mod retired;
 mod search;
+mod select;
 #[cfg(test)]
 mod tests;
 mod update;
@@ -26,11 +28,13 @@ use std::sync::atomic::AtomicU64;
 use parking_lot::Mutex;
 use rusqlite::{OptionalExtension, Transaction};
 
+pub use channels::DEFAULT_CHANNEL;
 pub use checks::MirrorCheck;
 pub use import::Changes;
 pub use installed::InstalledSet;
 pub use resolve::Resolved;
 pub use search::Match;
+pub use select::Selection;
 pub use update::{LATEST_COPY, MAX_LATEST_COPY, read_token};
 
 use crate::error::{ErrorKind, Failure};
@@ -107,8 +111,8 @@ pub struct Catalog {
     file: CatalogFile,
     /// A copy of the ledger's `next_inode`, in case the directory is deleted while it is mounted.
     next_inode: AtomicU64,
-    /// The warnings already given about pins that match no package.
-    warned_pins: Mutex<HashSet<String>>,
+    /// The warnings already given about pins and channels.
+    warnings_given: Mutex<HashSet<String>>,
     on_rebuild: OnceLock<RebuildHook>,
 }
 
@@ -124,7 +128,7 @@ impl Catalog {
             keys: keys.clone(),
             file,
             next_inode: next_inode.into(),
-            warned_pins: Mutex::default(),
+            warnings_given: Mutex::default(),
             on_rebuild: OnceLock::new(),
         })
     }

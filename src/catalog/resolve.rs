@@ -3,14 +3,9 @@
 use rusqlite::{OptionalExtension, Row, Transaction};
 
 use super::columns::unsigned;
-use super::{Catalog, Result};
+use super::{Catalog, Result, channels};
 use crate::name::{FullName, Platform, collation_key};
-use crate::text::Escaped;
 use crate::trust::Digest;
-
-/// The channel that has no pins.
-const UNPINNED: &str = "latest";
-const MAX_WARNED_PINS: usize = 1024;
 
 /// The package that a name resolves to.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,18 +61,6 @@ impl Catalog {
             };
             lookup.name(name)
         })
-    }
-
-    /// Warns once: the kernel repeats its lookups for as long as a name is in use.
-    fn warn_once_of_unmatched_pin(&self, channel: &str, prefix: &str, version: &str) {
-        let message = format!(
-            "the channel {channel} pins {prefix} at {}, which no package has; the pin is ignored",
-            Escaped(version)
-        );
-        let mut warned = self.warned_pins.lock();
-        if warned.len() < MAX_WARNED_PINS && warned.insert(message.clone()) {
-            log::warn!("{message}");
-        }
     }
 }
 
@@ -136,21 +119,17 @@ impl Lookup<'_> {
                 Some(found) => return Ok(Some(found)),
                 None => self
                     .catalog
-                    .warn_once_of_unmatched_pin(self.channel, prefix, &version),
+                    .warn_of_unmatched_pin(self.channel, prefix, &version),
             }
         }
         self.newest(prefix)
     }
 
     fn pin(&self, prefix: &str) -> Result<Option<String>> {
-        if self.channel == UNPINNED || !self.trusted {
-            return Ok(None);
+        match self.trusted {
+            true => channels::pin(self.db, self.platform, self.channel, prefix),
+            false => Ok(None),
         }
-        let mut query = self.db.prepare_cached(
-            "SELECT version FROM pins WHERE platform = ? AND channel = ? AND prefix = ?",
-        )?;
-        let version = query.query_row((self.platform, self.channel, prefix), |row| row.get(0));
-        Ok(version.optional()?)
     }
 
     fn newest(&self, prefix: &str) -> Result<Option<Resolved>> {

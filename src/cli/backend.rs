@@ -18,12 +18,40 @@ const TICK: Duration = Duration::from_millis(100);
 impl Context {
     /// Gets the answer from the daemon if one runs, and else from a service in this process.
     pub fn ask(&self, request: Request) -> Result<Response> {
-        if let Some(channel) = &self.options.channel
-            && let Some(daemon) = Client::connect(&self.options.data()?)
-        {
-            warn_of_other_channel(&daemon, self.options.db.as_deref(), channel);
+        if let Some(followed) = self.other_channel_of_daemon()? {
+            log::warn!("--channel is ignored: the running daemon follows {followed}");
         }
         self.send(request)
+    }
+
+    /// For commands that would run or lock other versions than `--channel` asks for.
+    pub fn refuse_other_channel(&self) -> Result<()> {
+        let Some(followed) = self.other_channel_of_daemon()? else {
+            return Ok(());
+        };
+        let cause = format!("--channel cannot apply: the running daemon follows {followed}");
+        let hint = "name the version, as in node@22, or pass another --data, or run `apkg unmount`";
+        Err(Failure::other(cause).hint(hint).into())
+    }
+
+    /// The channel of the running daemon, if `--channel` names another.
+    fn other_channel_of_daemon(&self) -> Result<Option<String>> {
+        let Some(channel) = &self.options.channel else {
+            return Ok(None);
+        };
+        let db = self.options.db.as_deref();
+        let ask = |daemon: Client| {
+            daemon.execute(db, Request::Status, &mut |_| ControlFlow::Continue(()))
+        };
+        let Some(Response::Status(status)) = Client::if_running(&self.options.data()?, ask)? else {
+            return Ok(None);
+        };
+        let mut databases = status.databases.into_iter();
+        let Some(database) = databases.find(|known| db.is_none_or(|db| known.name == db)) else {
+            return Ok(None);
+        };
+        self.out.warn(database.channel_warning.as_slice());
+        Ok((database.channel != *channel).then_some(database.channel))
     }
 
     fn send(&self, request: Request) -> Result<Response> {
@@ -65,23 +93,6 @@ impl Context {
             }
             ControlFlow::Continue(())
         })
-    }
-}
-
-/// A daemon answers for its own channel, and a flag must not be ignored in silence.
-fn warn_of_other_channel(daemon: &Client, db: Option<&str>, channel: &str) {
-    let status = daemon.execute(db, Request::Status, &mut |_| ControlFlow::Continue(()));
-    if let Ok(Response::Status(status)) = status
-        && let Some(database) = status
-            .databases
-            .iter()
-            .find(|known| db.is_none_or(|db| known.name == db))
-        && database.channel != channel
-    {
-        log::warn!(
-            "--channel is ignored: the running daemon follows {}",
-            database.channel
-        );
     }
 }
 

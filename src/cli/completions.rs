@@ -20,9 +20,12 @@ const CURSOR: &str = "\u{1}";
 
 const BASH: &str = r#"
 _apkg_with_names() {
-    local names
-    mapfile -t names < <(APKG_COMPLETE=1 "${COMP_WORDS[0]}" "${COMP_WORDS[@]:1:COMP_CWORD-1}" "${COMP_WORDS[COMP_CWORD]-}" 2>/dev/null)
-    if ((${#names[@]})); then COMPREPLY=("${names[@]}"); else _apkg "$@"; fi
+    local names first=$COMP_CWORD name=
+    # Bash splits NAME@VERSION into three words, and replaces the text from the @ on.
+    if [[ ${COMP_WORDS[first]-} == @* ]]; then ((first -= 1)); elif [[ ${COMP_WORDS[first-1]} == @ ]]; then ((first -= 2)); fi
+    ((first == COMP_CWORD)) || name=${COMP_WORDS[first]}
+    mapfile -t names < <(APKG_COMPLETE=1 "${COMP_WORDS[0]}" "${COMP_WORDS[@]:1:first-1}" "$(printf %s "${COMP_WORDS[@]:first:COMP_CWORD-first+1}")" 2>/dev/null)
+    if ((${#names[@]})); then COMPREPLY=("${names[@]#"$name"}"); else _apkg "$@"; fi
 }
 complete -F _apkg_with_names -o bashdefault -o default apkg
 "#;

@@ -20,7 +20,7 @@ use crate::wait::Wait;
 #[derive(Args)]
 #[command(after_help = "Example:\n  apkg extract sys-libs.tz.data ./tz")]
 pub struct Extract {
-    /// A full name, or its start up to a dot
+    /// A short name such as node or node@22, a full name, or its start up to a dot
     name: String,
     /// It is created if it is missing
     #[arg(value_name = "DIR", value_hint = ValueHint::DirPath)]
@@ -37,7 +37,7 @@ impl Extract {
         let database = service.database(context.options.db.as_deref())?;
         let extracted = context.with_progress(|progress| {
             let reporter = &mut Reporter::new(progress);
-            let found = install::find(database, &self.name, Mode::Mounted, reporter)?;
+            let found = install::select(database, &self.name, Mode::Mounted, reporter)?;
             let package = database.package(&install::record_of(database, &found)?, Wait::Yes)?;
             install::extract(
                 &found.name,

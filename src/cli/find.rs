@@ -21,7 +21,7 @@ const MAX_COMMANDS_SHOWN: usize = 6;
   apkg resolve dev-lang.python.core --channel testing
   apkg resolve libs.zlib.linux.arm64")]
 pub struct Resolve {
-    /// A full name, or its start up to a dot
+    /// A short name such as node or node@22, a full name, or its start up to a dot
     name: String,
 }
 
@@ -39,7 +39,7 @@ impl Resolve {
 #[derive(Args)]
 #[command(after_help = "Example:\n  apkg info app-misc.hello")]
 pub struct Info {
-    /// A full name, or its start up to a dot
+    /// A short name such as node or node@22, a full name, or its start up to a dot
     name: String,
 }
 

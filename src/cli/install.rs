@@ -19,10 +19,10 @@ use crate::service::{Installed, Request, Response};
 #[derive(Args)]
 #[command(after_help = "Examples:
   apkg install app-misc.hello
-  apkg install dev-lang.python.core.3.11    # upgrades stay within 3.11
+  apkg install python@3.11    # upgrades stay within 3.11
   apkg install --dry-run dev-lang.rust")]
 pub struct Install {
-    /// Full names, or their starts up to a dot
+    /// Short names such as node or node@22, full names, or their starts up to a dot
     #[arg(value_name = "NAME", required = true)]
     names: Vec<String>,
     /// Only show what would be installed, and the download's size
@@ -52,7 +52,7 @@ impl Install {
 #[derive(Args)]
 #[command(after_help = "Example:\n  apkg remove app-misc.hello")]
 pub struct Remove {
-    /// Names as `list` shows them, or their starts up to a dot
+    /// Names as `list` shows them, their starts up to a dot, or short names
     #[arg(value_name = "NAME", required = true, id = "installed")]
     names: Vec<String>,
 }

@@ -87,6 +87,9 @@ fn status_rows(status: &service::Status) -> Vec<[String; 2]> {
                 database.name, database.channel
             ),
         );
+        if let Some(warning) = &database.channel_warning {
+            row("  warning", warning.clone());
+        }
         for catalog in &database.catalogs {
             row(
                 "  catalog",

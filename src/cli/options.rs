@@ -8,6 +8,7 @@ use anyhow::{Context, Result, bail};
 use clap::{ArgAction, Args, ValueHint};
 use log::LevelFilter;
 
+use crate::catalog::DEFAULT_CHANNEL;
 pub use crate::config::database_name;
 use crate::config::{self, Config};
 use crate::data_dir;
@@ -16,7 +17,6 @@ use crate::settings::{self, DatabaseSettings, Settings};
 use crate::trust::{Keyring, PublicKey, TrustError};
 
 const DEFAULT_DATABASE: &str = "main";
-const DEFAULT_CHANNEL: &str = "stable";
 const DEFAULT_CACHE_SIZE: u64 = 10 << 30;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 

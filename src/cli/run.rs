@@ -34,6 +34,7 @@ pub struct Run {
 impl Run {
     pub fn run(self, context: &Context) -> Result<()> {
         let options = &context.options;
+        context.refuse_other_channel()?;
         let namespace =
             match Client::if_running(&options.data()?, RunNamespace::with_daemon)?.flatten() {
                 Some(namespace) => namespace,

@@ -28,7 +28,7 @@ use crate::settings::Settings;
 Example:
   apkg trace dev-lang.python.core -- python3 -c 'import json' > python.profile")]
 pub struct Trace {
-    /// A full name, or its start up to a dot
+    /// A short name such as node or node@22, a full name, or its start up to a dot
     name: String,
     /// Write the profile here. Without this it is printed, and what the command prints goes to
     /// standard error

@@ -174,7 +174,9 @@ impl Editor {
                 fs::set_permissions(&path, private)?;
             }
         }
-        draft.file().write_all(self.file.with_line_ends(&text).as_bytes())?;
+        draft
+            .file()
+            .write_all(self.file.with_line_ends(&text).as_bytes())?;
         draft.commit(&path)?;
         Ok(config)
     }

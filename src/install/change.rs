@@ -9,12 +9,14 @@ use super::Installer;
 use super::closure::{Closure, Mode};
 use super::generation::{Generation, Key, Wanted};
 use super::history_entry::{Action, Change, HistoryEntry, additions};
-use super::lookup::{find, record_of, try_find};
+use super::lookup::record_of;
 use super::progress::Reporter;
 use super::requests::{add_request, select_requests};
+use super::select::{select, select_stored};
 use super::state_dir::InstallLock;
 use crate::database::Database;
 use crate::format::apdb::Record;
+use crate::name::Selector;
 use crate::text::Escaped;
 use crate::trust::Digest;
 
@@ -58,7 +60,7 @@ impl Installer {
         for name in names {
             records.push(record_of(
                 database,
-                &find(database, name, Mode::Offered, reporter)?,
+                &select(database, name, Mode::Offered, reporter)?,
             )?);
         }
         let mut closure = Closure::new(self, self.current()?.1, Mode::Mounted, reporter);
@@ -195,13 +197,15 @@ impl Installer {
         let mut roots = Vec::new();
         for wanted in &before.wanted {
             let name = if upgrading.contains(wanted) {
-                &wanted.asked
+                Selector::parse(&wanted.asked)
+                    .in_category_of(&wanted.key.name)
+                    .map_or_else(|| wanted.asked.clone(), |selector| selector.to_string())
             } else {
-                wanted.key.name.as_str()
+                wanted.key.name.to_string()
             };
             roots.push((
                 wanted,
-                self.offered_record(before, &wanted.key, name, reporter)?,
+                self.offered_record(before, &wanted.key, &name, reporter)?,
             ));
         }
         let (mut held_back, mut holds) = (BTreeMap::new(), lock.is_some().then(Vec::new));
@@ -233,7 +237,7 @@ impl Installer {
     ) -> Result<Record> {
         let database = self.required_database(&installed.database)?;
         match (
-            try_find(database, name, Mode::Offered, reporter)?,
+            select_stored(database, name, Mode::Offered, reporter)?.ok(),
             before.member(installed),
         ) {
             (Some(found), _) => record_of(database, &found),

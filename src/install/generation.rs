@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::name::{FullName, Platform};
+use crate::name::{FullName, Platform, Selector};
 use crate::references::Via;
 use crate::trust::Digest;
 
@@ -110,13 +110,14 @@ impl Generation {
 }
 
 impl Key {
-    /// Whether `name` is the full name or a prefix, with or without the platform.
+    /// Whether `name` is the full name, a prefix or a short name, with or without the platform.
     pub fn matches(&self, name: &str) -> bool {
         let prefix = match Platform::split_suffix(name) {
             Some((prefix, platform)) if platform == self.name.platform() => prefix,
             _ => name,
         };
         prefix.contains('.') && self.name.has_prefix(prefix)
+            || Selector::parse(name).matches(&self.name)
     }
 }
 

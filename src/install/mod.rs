@@ -14,7 +14,9 @@ mod packages;
 mod profile;
 mod progress;
 mod requests;
+mod select;
 mod state_dir;
+mod suggestions;
 mod verify;
 
 use std::collections::BTreeMap;
@@ -32,11 +34,11 @@ pub use gc::GcResult;
 pub use generation::{Generation, Key, Member};
 pub use history::History;
 pub use history_entry::{Action, Change, HistoryEntry};
-pub use lookup::{
-    ensure_catalog, find, find_for_use, other_databases_hint, record_of, update_catalog,
-};
+pub use lookup::{ensure_catalog, find, record_of, update_catalog};
 pub use progress::{Progress, Reporter};
+pub use select::{select, select_for_use};
 pub use state_dir::profile_path;
+pub use suggestions::other_databases_hint;
 pub use verify::VerifyResult;
 
 use crate::catalog::{Catalog, InstalledSet};

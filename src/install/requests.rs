@@ -1,8 +1,12 @@
 //! The list of names that the user asked to install: adding to it, and finding entries by name.
 
-use anyhow::{Result, anyhow};
+use std::collections::BTreeSet;
+
+use anyhow::{Result, anyhow, bail};
 
 use super::generation::{Generation, Key, Wanted};
+use super::suggestions::ambiguous;
+use crate::error::Failure;
 use crate::text::Escaped;
 
 /// Asking again for the same name, or for the same package by another, replaces the old request.
@@ -36,6 +40,11 @@ pub fn select_requests(
         if matches.is_empty() {
             matches.extend(candidates().filter(|wanted| wanted.key.matches(name)));
         }
+        let packages = BTreeSet::from_iter(matches.iter().map(|wanted| wanted.key.name.package()));
+        if packages.len() > 1 {
+            let packages = packages.into_iter().map(String::from).collect();
+            bail!(ambiguous(name, packages));
+        }
         if matches.is_empty() {
             return Err(not_installed(generation, name));
         }
@@ -57,10 +66,9 @@ fn not_installed(generation: &Generation, name: &str) -> anyhow::Error {
             "\"{name}\" was not asked for: it is there because {} needs it",
             user.name
         ),
-        (None, Some(similar)) => anyhow!(
-            "\"{name}\" is not installed\n  did you mean {}?",
-            similar.asked
-        ),
+        (None, Some(similar)) => Failure::other(format!("\"{name}\" is not installed"))
+            .hint(format!("did you mean {}?", similar.asked))
+            .into(),
         (None, None) => anyhow!("\"{name}\" is not installed; `apkg list` shows what is"),
     }
 }

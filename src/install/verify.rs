@@ -9,8 +9,9 @@ use serde::{Deserialize, Serialize};
 use super::Installer;
 use super::closure::Mode;
 use super::generation::Key;
-use super::lookup::{ensure_catalog, find, record_of};
+use super::lookup::{ensure_catalog, record_of};
 use super::progress::Reporter;
+use super::select::select;
 use crate::catalog::CatalogError;
 use crate::database::Database;
 use crate::error::{ErrorKind, Failure};
@@ -39,7 +40,7 @@ impl Installer {
         let installed = self.state_dir.package_ids()?;
         let mut packages = Vec::new();
         for name in names {
-            let record = record_of(database, &find(database, name, Mode::Mounted, reporter)?)?;
+            let record = record_of(database, &select(database, name, Mode::Mounted, reporter)?)?;
             packages.push((key_in(database, &record), record));
         }
         if names.is_empty() {

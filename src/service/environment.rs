@@ -83,7 +83,7 @@ impl Service {
         }
         let mut records = Vec::new();
         for (database, name) in asked {
-            let found = install::find_for_use(database, &installed, name, reporter)?;
+            let found = install::select_for_use(database, &installed, name, reporter)?;
             let record = install::record_of(database, &found)?;
             records.push((&database.settings.name, record));
         }

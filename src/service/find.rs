@@ -10,7 +10,7 @@ use crate::catalog::Match;
 use crate::database::Database;
 use crate::format::metadata::Metadata;
 use crate::install::{self, Closure, Key, Mode, Reporter};
-use crate::name::{FullName, Platform};
+use crate::name::{FullName, Platform, Selector};
 use crate::trust::Digest;
 
 const MAX_COMPLETIONS: usize = 5000;
@@ -69,18 +69,32 @@ pub fn search(database: &Database, word: &str, reporter: &mut Reporter<'_>) -> R
     Ok(database.catalog.search(Platform::host(), word)?)
 }
 
+/// A name with a dot means what it means on the mount. Other names exist only in commands.
+pub fn resolve(database: &Database, name: &str, reporter: &mut Reporter<'_>) -> Result<FullName> {
+    let found = match Selector::parse(name).is_short() || name.contains('@') {
+        true => install::select(database, name, Mode::Mounted, reporter)?,
+        false => install::find(database, name, Mode::Mounted, reporter)?,
+    };
+    Ok(found.name)
+}
+
 /// Names without their version, until `start` reaches into one.
 pub fn complete(database: &Database, start: &str) -> Result<Vec<String>> {
     let mut words = BTreeSet::new();
+    let before_version = start.split_once('@').map(|(name, _)| Selector::parse(name));
     database.catalog.names(Platform::host(), |name| {
+        if words.len() >= MAX_COMPLETIONS {
+            return;
+        }
+        let fits = |form: &&str| form.starts_with(start);
         let forms = [name.stem(), name.without_platform(), name.as_str()];
-        if words.len() < MAX_COMPLETIONS {
-            words.extend(
-                forms
-                    .into_iter()
-                    .find(|form| form.starts_with(start))
-                    .map(String::from),
-            );
+        words.extend(forms.into_iter().find(fits).map(String::from));
+        // With nothing typed, short names would only list every package twice.
+        let short = Some(name.short_name()).filter(|_| !start.is_empty());
+        words.extend(short.filter(fits).map(String::from));
+        if let Some(selector) = before_version.filter(|selector| selector.matches(&name)) {
+            let word = format!("{}@{}", selector.name, name.version());
+            words.extend(word.starts_with(start).then_some(word));
         }
     })?;
     Ok(words.into_iter().collect())
@@ -93,7 +107,7 @@ impl Service {
         name: &str,
         reporter: &mut Reporter<'_>,
     ) -> Result<Info> {
-        let found = install::find(database, name, Mode::Mounted, reporter)?;
+        let found = install::select(database, name, Mode::Mounted, reporter)?;
         let record = install::record_of(database, &found)?;
         let metadata = Metadata::parse(&record.metadata);
         let (_, installed) = self.installer.current()?;

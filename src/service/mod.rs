@@ -25,7 +25,8 @@ pub use update::Updated;
 
 use crate::catalog::CatalogError;
 use crate::database::Database;
-use crate::install::{self, ChangeMode, ChangeSummary, Installer, Mode, Reporter};
+use crate::install::{ChangeMode, ChangeSummary, Installer, Reporter};
+use crate::name::Platform;
 use crate::settings::Settings;
 use crate::store::Store;
 use crate::trust::Digest;
@@ -135,7 +136,8 @@ impl Service {
         progress: &mut dyn FnMut(Progress) -> ControlFlow<()>,
     ) -> Result<Response> {
         let reporter = &mut Reporter::new(progress);
-        match self.answer(db, &request, reporter) {
+        let catalog_before = self.catalog_version_if_served(db, &request);
+        let result = match self.answer(db, &request, reporter) {
             Err(error)
                 if request.is_repeatable()
                     && matches!(error.downcast_ref(), Some(CatalogError::Rebuilt(_))) =>
@@ -143,7 +145,18 @@ impl Service {
                 self.answer(db, &request, reporter)
             }
             result => result,
+        };
+        if catalog_before != self.catalog_version_if_served(db, &request) {
+            self.names_changed();
         }
+        result
+    }
+
+    /// The catalog's version, if `request` can fetch a newer one that mounts then have to show.
+    fn catalog_version_if_served(&self, db: Option<&str>, request: &Request) -> Option<String> {
+        self.mounts().filter(|_| request.selects_packages())?;
+        let state = self.database(db).ok()?.catalog.state(Platform::host());
+        Some(state.ok()??.version)
     }
 
     fn answer(
@@ -167,9 +180,9 @@ impl Service {
             Request::Settings => Response::Settings(self.settings.clone()),
             Request::Status => Response::Status(self.status()?),
             Request::Update => Response::Updated(self.update(db, reporter)?),
-            Request::Resolve(name) => Response::Names(vec![
-                install::find(database()?, name, Mode::Mounted, reporter)?.name,
-            ]),
+            Request::Resolve(name) => {
+                Response::Names(vec![find::resolve(database()?, name, reporter)?])
+            }
             Request::Which(command) => {
                 Response::Names(find::which(database()?, command, reporter)?)
             }

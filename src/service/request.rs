@@ -41,7 +41,8 @@ pub enum Request {
 }
 
 impl Request {
-    /// Whether only the daemon's owner may ask. The rest fetch no more than reading the mount can.
+    /// Whether only the daemon's owner may ask. The rest fetch only what readers of the mount can
+    /// use, and change nothing that is installed.
     pub fn is_for_owner(&self) -> bool {
         use Request::*;
         match self {
@@ -52,6 +53,15 @@ impl Request {
             Settings => true,
             Update | Remove(_) | Upgrade { .. } | Rollback(_) | Collect { .. } | Verify(_) => true,
         }
+    }
+
+    /// Whether a name in it that matches nothing leads to a check for a new catalog.
+    pub fn selects_packages(&self) -> bool {
+        use Request::*;
+        matches!(
+            self,
+            Resolve(_) | Info(_) | Environment(_) | Install { .. } | Verify(_)
+        )
     }
 
     /// Whether asking twice comes to the same as asking once.

@@ -40,6 +40,9 @@ pub struct Status {
 pub struct DatabaseStatus {
     pub name: String,
     pub channel: String,
+    /// Says which channels the catalog has, if this is not among them.
+    #[serde(default)]
+    pub channel_warning: Option<String>,
     /// Without credentials.
     pub mirrors: Vec<String>,
     pub catalogs: Vec<CatalogStatus>,
@@ -118,6 +121,7 @@ fn of_database(database: &Database) -> Result<DatabaseStatus> {
     Ok(DatabaseStatus {
         name: database.settings.name.clone(),
         channel: database.settings.channel.clone(),
+        channel_warning: (database.catalog).unknown_channel_warning(&database.settings.channel)?,
         mirrors: database.remote.mirrors(),
         catalogs,
     })

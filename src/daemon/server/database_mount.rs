@@ -116,7 +116,7 @@ fn open_trace(service: &Service, name: &str, recording: &Recording) -> Result<Op
         return Ok(None);
     }
     let ignore_progress = &mut |_| ControlFlow::Continue(());
-    let found = install::find(
+    let found = install::select(
         database,
         &recording.name,
         Mode::Mounted,

@@ -1,9 +1,13 @@
 //! Package names, platforms, and the collation that puts 1.10 after 1.9.
 
+mod selector;
+
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
+
+pub use selector::Selector;
 
 use crate::text::{Escaped, acts_on_terminal, serde_as_text};
 
