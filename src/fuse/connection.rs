@@ -52,7 +52,25 @@ impl Connection {
     pub fn resend(&self) -> io::Result<()> {
         // A `fuse_out_header` alone: its length, the notification's code, and no request id.
         let message = [16, NOTIFY_RESEND, 0, 0].map(u32::to_ne_bytes);
-        self.send(message.as_flattened())
+        match self.send(message.as_flattened()) {
+            // Newer kernels answer this if the mount is gone, or `INIT` has had no reply yet.
+            Err(error) if Errno::from_io_error(&error) == Some(Errno::INVAL) => Ok(()),
+            result => result,
+        }
+    }
+
+    pub(super) fn try_clone(&self) -> io::Result<Self> {
+        Ok(Self {
+            device: self.device.try_clone()?,
+            init: self.init.clone(),
+        })
+    }
+
+    /// Answers a request with an error. The kernel ignores any later reply to it.
+    pub(super) fn fail_request(&self, id: u64, error: Errno) -> io::Result<()> {
+        // A `fuse_out_header` alone: its length, the negated errno, and the request's id.
+        let start = [16, -error.raw_os_error()].map(i32::to_ne_bytes);
+        self.send(&[start.as_flattened(), &id.to_ne_bytes()].concat())
     }
 
     /// Writes a reply or notification. Succeeds also if its request or the mount is gone.

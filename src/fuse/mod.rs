@@ -5,7 +5,9 @@ mod errno;
 mod pages;
 mod requests;
 mod session;
+mod signals;
 mod thread_stop;
+mod waiting;
 
 pub use connection::Connection;
 pub use requests::InodeLifetime;

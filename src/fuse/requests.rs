@@ -17,9 +17,10 @@ use fuser::{
 
 use super::errno::to_errno;
 use super::thread_stop::ThreadStop;
+use super::waiting::{Waiter, WaitingRequests};
 use crate::pool::Pool;
 use crate::sys;
-use crate::tree::{Attr, Entry, Ino, Kind, Result, Tree, TreeError, Wait};
+use crate::tree::{Attr, Entry, Ino, Kind, Result, Tree, TreeError, Wait, Xattr};
 
 /// The size of the largest read. The kernel takes it from the limit on writes.
 const MAX_READ: u32 = 1 << 20;
@@ -50,11 +51,43 @@ pub enum InodeLifetime {
     PerServer,
 }
 
+/// What a tree answers a request with.
+trait Answer: 'static {
+    const IS_LOOKUP: bool = false;
+
+    /// The inodes for which the tree has counted a reference of the kernel's.
+    fn references(&self) -> &[Ino] {
+        &[]
+    }
+}
+
+impl Answer for Entry {
+    const IS_LOOKUP: bool = true;
+
+    fn references(&self) -> &[Ino] {
+        std::slice::from_ref(&self.attr.ino)
+    }
+}
+
+/// The entries of a listing that had to wait.
+impl Answer for Vec<Ino> {
+    fn references(&self) -> &[Ino] {
+        self
+    }
+}
+
+impl Answer for () {}
+impl Answer for Attr {}
+impl Answer for Vec<u8> {}
+impl Answer for Vec<Xattr> {}
+impl Answer for Option<Xattr> {}
+
 /// Answers the requests of one mount.
 pub struct RequestHandler {
     tree: Arc<dyn Tree>,
     inode_lifetime: InodeLifetime,
     pool: Arc<Pool>,
+    waiting: Arc<WaitingRequests>,
     thread_stop: Arc<ThreadStop>,
 }
 
@@ -63,18 +96,20 @@ impl RequestHandler {
         tree: Arc<dyn Tree>,
         inode_lifetime: InodeLifetime,
         pool: Arc<Pool>,
+        waiting: Arc<WaitingRequests>,
         thread_stop: Arc<ThreadStop>,
     ) -> Self {
         Self {
             tree,
             inode_lifetime,
             pool,
+            waiting,
             thread_stop,
         }
     }
 
     /// Asks the tree on this thread, and again on one of the pool if the answer needs a wait.
-    fn answer<R: Send + 'static, T: 'static>(
+    fn answer<R: Send + 'static, T: Answer>(
         &self,
         request: &Request,
         mut reply: R,
@@ -88,13 +123,25 @@ impl RequestHandler {
                 send(reply, Err(TreeError::Unavailable(cause.into())));
             }
             Err(TreeError::WouldBlock) => {
-                let tree = Arc::clone(&self.tree);
+                let (tree, waiting) = (Arc::clone(&self.tree), Arc::clone(&self.waiting));
+                let id = request.unique().0;
+                let waiter = Waiter {
+                    thread: request.pid(),
+                    // In other trees, the one `ESTALE` that a call may get has its own use.
+                    is_restartable: T::IS_LOOKUP && self.inode_lifetime == InodeLifetime::Permanent,
+                };
+                waiting.add(id, waiter);
                 let queued = self.pool.run(move || {
                     let result = catch_panic(|| ask(&*tree, Wait::Yes, &mut reply));
-                    send(reply, result);
+                    if waiting.take(id) {
+                        send(reply, result);
+                    } else if let Ok(unsent) = result {
+                        (unsent.references().iter()).for_each(|&ino| tree.forget(ino, 1));
+                    }
                 });
                 // Dropping the reply has answered `EIO`.
                 if let Err(error) = queued {
+                    self.waiting.take(id);
                     log::error!("a request is refused: {error}");
                 }
             }
@@ -238,7 +285,7 @@ impl Filesystem for RequestHandler {
             Listing { reply, offset },
             move |tree, wait, listing| listing.fill(tree, ino.0, wait),
             |listing, result| match result {
-                Ok(()) => listing.reply.ok(),
+                Ok(_) => listing.reply.ok(),
                 Err(error) => listing.reply.error(to_errno(&error)),
             },
         );
@@ -317,7 +364,8 @@ struct Listing {
 }
 
 impl Listing {
-    fn fill(&mut self, tree: &dyn Tree, directory: Ino, wait: Wait) -> Result<()> {
+    fn fill(&mut self, tree: &dyn Tree, directory: Ino, wait: Wait) -> Result<Vec<Ino>> {
+        let mut waited_for = Vec::new();
         while self.offset < DOT_ENTRIES {
             let (name, ino) = match self.offset {
                 0 => (".", directory),
@@ -331,7 +379,7 @@ impl Listing {
                 self.offset + 1,
             );
             if added.is_break() {
-                return Ok(());
+                return Ok(waited_for);
             }
         }
         let start = self.offset;
@@ -341,12 +389,19 @@ impl Listing {
             wait,
             &mut |name, entry, next| {
                 let lifetime = entry.lifetime.min(entry.attr.lifetime);
-                self.add(name, &file_attr(&entry.attr), lifetime, next + DOT_ENTRIES)
+                self.add(name, &file_attr(&entry.attr), lifetime, next + DOT_ENTRIES)?;
+                if wait == Wait::Yes {
+                    waited_for.push(entry.attr.ino);
+                }
+                ControlFlow::Continue(())
             },
         );
         // Entries already added must be sent, because the tree has counted references for them.
         // An error after them recurs in the next request.
-        if self.offset == start { listed } else { Ok(()) }
+        if self.offset == start {
+            listed?;
+        }
+        Ok(waited_for)
     }
 
     fn add(&mut self, name: &[u8], attr: &FileAttr, life: Duration, next: u64) -> ControlFlow<()> {

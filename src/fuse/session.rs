@@ -13,6 +13,7 @@ use fuser::SessionACL;
 use super::Connection;
 use super::requests::{InodeLifetime, RequestHandler};
 use super::thread_stop::ThreadStop;
+use super::waiting::WaitingRequests;
 use crate::pool::Pool;
 use crate::sys;
 use crate::tree::Tree;
@@ -48,6 +49,7 @@ impl Session {
             tree.clone(),
             inode_lifetime,
             Arc::clone(&pool),
+            WaitingRequests::new(connection.try_clone()?),
             Arc::clone(&thread_stop),
         );
         let session = replay_init(connection, handler, threads)?;
