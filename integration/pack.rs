@@ -290,7 +290,7 @@ fn a_start_up_profile_puts_its_files_together_at_the_start() {
     let profile = repo.dir().with_file_name("profile");
     fs::write(
         &profile,
-        "# a run\r\n0 262144 f\r\n0 10 gone\r\n0 10 c%20%5Cd\r\n",
+        "# a run\r0 262144 f\r0 10 gone\r\n0 10 c%20%5Cd\r\n",
     )
     .unwrap();
     let pack =

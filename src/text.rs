@@ -27,13 +27,17 @@ pub fn acts_on_terminal(c: char) -> bool {
 pub struct NotText;
 
 /// Decodes a file as editors save it: UTF-8 or UTF-16, with or without a byte-order mark.
+///
+/// A CR that ends a line by itself becomes LF. CRLF stays, so that an edit can keep it.
 pub fn decode(bytes: &[u8]) -> Result<String, NotText> {
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
         _ => String::from_utf8(bytes.to_vec()).map_err(|_| NotText)?,
     };
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    let lines = text.trim_start_matches('\u{feff}').split("\r\n");
+    let lines: Vec<_> = lines.map(|line| line.replace('\r', "\n")).collect();
+    Ok(lines.join("\r\n"))
 }
 
 fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, NotText> {
@@ -89,5 +93,6 @@ mod tests {
             assert_eq!(decode(bytes).unwrap(), "ab");
         }
         assert!(decode(b"caf\xe9").is_err());
+        assert_eq!(decode(b"a\rb\r\nc\n\r").unwrap(), "a\nb\r\nc\n\n");
     }
 }
