@@ -420,3 +420,54 @@ fn an_idle_daemon_is_never_woken() {
         switches() == before
     });
 }
+
+#[test]
+fn a_container_or_bind_mount_is_served_after_unmount_until_it_is_gone() {
+    let script = r#"
+        mkdir inside; mkfifo ready go
+        wait_for_exit() { until flock -n data/serving.lock true; do sleep 0.05; done; }
+        for unmount in 'apkg unmount' 'apkg unmount --lazy' 'umount pkg/main'; do
+            apkg mount pkg
+            unshare --mount sh -ec 'mount --bind pkg/main inside; echo >ready; read _ <go
+                inside/core.foobar/bin/foobar; ls pkg/eix >/dev/null' &
+            read _ <ready; $unmount
+            fails test -e pkg/main/core.foobar
+            apkg mount second; apkg unmount
+            echo >go; wait $!; wait_for_exit
+        done
+        apkg mount pkg; mount --bind pkg/main/core.foobar/ inside; apkg unmount
+        inside/bin/foobar
+        umount inside; wait_for_exit"#;
+    let ran = Repo::with([PACKAGE]).client().isolated(script).success();
+    assert_eq!(ran.lines(), [&*full(PACKAGE); 4]);
+    ran.says("namespace of sh (pid").says("inside is mounted");
+}
+
+#[test]
+fn systemd_is_asked_for_more_time_while_the_first_catalog_arrives() {
+    let (repo, names) = (Repo::new(), Scratch::new());
+    for number in 0..5 {
+        let description = hex::encode(noise(number, 16 << 10));
+        let name = full(&format!("test.p{number}.1"));
+        repo.pack_with(&name, names.path(), &["--description", &description]);
+    }
+    repo.publish();
+    let server = repo.serve();
+    server.fail(Fault::Slow(Duration::from_millis(300)));
+    let notify = names.join("notify");
+    let systemd = UnixDatagram::bind(&notify).unwrap();
+    (systemd.set_read_timeout(Some(Duration::from_secs(60)))).unwrap();
+    let mount = Mount::adopt(&repo.client_of(&server).env("NOTIFY_SOCKET", notify));
+    let _daemon = mount.start(["mount", "pkg", "--foreground"]);
+
+    let mut states = std::iter::repeat_with(|| {
+        let mut state = [0; 256];
+        let len = systemd.recv(&mut state).unwrap();
+        String::from_utf8_lossy(&state[..len]).into_owned()
+    });
+    let first = states.next().unwrap();
+    let micros = first.strip_prefix("EXTEND_TIMEOUT_USEC=").expect(&first);
+    assert!(micros.parse::<u64>().unwrap() >= 90_000_000);
+    let next = states.find(|state| *state != first);
+    assert_eq!(next.unwrap(), "READY=1");
+}

@@ -199,3 +199,27 @@ fn a_dead_overlay_is_cleared_with_the_mount_beneath_it() {
     assert_eq!(mounts_below(&mount.base()).len(), 2);
     assert!(mount.exists("core.foobar/name"));
 }
+
+#[test]
+fn a_packages_directories_can_be_renamed_in_the_overlay() {
+    let client = Repo::with(["core.foobar.1"]).client();
+    let mount = mount_with_overlay(&client, &[]);
+    let rename = |from: &str, to: &str| fs::rename(mount.path(from), mount.path(to)).unwrap();
+    rename(&full("core.foobar.1"), "set.aside");
+    rename("set.aside/bin", "commands");
+    mount.apkg(["update"]).success();
+
+    let mount = mount.unmount().mount();
+    assert_eq!(mount.text("set.aside/name"), full("core.foobar.1"));
+    assert!(mount.exists("commands/foobar") && !mount.exists(&full("core.foobar.1")));
+}
+
+#[test]
+fn the_overlay_is_mounted_also_where_the_kernel_refuses_renames() {
+    let script = "mkdir pkg/.main-rw
+        unshare --user --map-root-user --mount sh -ec '
+            apkg mount pkg; echo new >pkg/main/core.foobar/new; apkg unmount'
+        cat pkg/.main-rw/*/new";
+    let client = Repo::with(["core.foobar.1"]).client();
+    client.isolated(script).success().prints("new");
+}

@@ -1,5 +1,6 @@
 //! Tests that run the built program on real mounts, one file for each topic.
 
+mod apparmor;
 mod channels;
 mod command_line;
 mod configuration;
@@ -16,6 +17,7 @@ mod handover;
 mod homes;
 mod hosting;
 mod images;
+mod interrupts;
 mod library_lookup;
 mod mirror;
 mod mount_errors;

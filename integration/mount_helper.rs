@@ -99,6 +99,7 @@ fn make_install_honours_prefix_and_destdir() {
     }
     for file in [
         "share/man/man1/apkg.1",
+        "share/apkg/apparmor/apkg",
         "share/bash-completion/completions/apkg",
     ] {
         assert!(
@@ -131,4 +132,18 @@ fn systemd_accepts_the_units() {
         "{}",
         verified.stderr
     );
+}
+
+#[test]
+fn set_user_id_and_devices_have_spellings_that_mount_passes_on() {
+    let script = r#"
+        flags() { grep " $HOME/mnt " /proc/mounts | cut -d' ' -f4 | grep -Eo 'no(suid|dev)' | xargs; }
+        for extra in allow_suid allow_dev allow_suid,allow_dev defaults; do
+            echo "$repo $HOME/mnt apkg $options,$extra 0 0" >fstab
+            mount -T fstab "$HOME/mnt"; flags; apkg unmount mnt --data helper-data
+        done
+        fails mount -t apkg "$repo" mnt -o "$options,allow_suid,nosuid""#;
+    let ran = with_helper(&Repo::with([PACKAGE]), script).success();
+    assert_eq!(ran.lines(), ["nodev", "nosuid", "", "nosuid nodev"]);
+    ran.says("allow_suid contradicts nosuid");
 }

@@ -172,3 +172,22 @@ pub fn fork_orphan(kept: &[BorrowedFd<'_>]) -> io::Result<bool> {
     close_descriptors_except(kept);
     Ok(true)
 }
+
+/// Runs `attempt` in a forked child, and returns its result.
+///
+/// The caller must have only one thread.
+pub fn try_in_child(attempt: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    // SAFETY: with one thread, the child's copy of every lock and allocation is in order.
+    let Some(child) = Pid::from_raw(check_errno(unsafe { libc::fork() })?) else {
+        let errno = attempt()
+            .err()
+            .map(|it| it.raw_os_error().unwrap_or(libc::EIO));
+        exit_now(errno.unwrap_or(0) as u8);
+    };
+    // If SIGCHLD is ignored there is no status, and the caller finds out by its own attempt.
+    let waited = rustix::io::retry_on_intr(|| waitpid(Some(child), WaitOptions::empty()));
+    match waited.ok().flatten().and_then(|(_, it)| it.exit_status()) {
+        None | Some(0) => Ok(()),
+        Some(errno) => Err(io::Error::from_raw_os_error(errno)),
+    }
+}

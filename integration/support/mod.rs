@@ -6,6 +6,7 @@ mod content;
 pub mod foreign;
 pub mod forge;
 mod mount;
+mod mount_namespace;
 mod nginx;
 mod nginx_recipes;
 mod proxy;

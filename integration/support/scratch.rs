@@ -19,6 +19,7 @@ impl Default for Scratch {
 impl Scratch {
     /// Open to all users, since some tests act as another one.
     pub fn new() -> Self {
+        super::mount_namespace::enter_once();
         let dir = TempDir::with_prefix("apkg-test-").unwrap();
         fs::set_permissions(dir.path(), Permissions::from_mode(0o755)).unwrap();
         Self(dir)
@@ -63,7 +64,7 @@ impl Drop for Scratch {
 
 /// The mount points at or below `dir`, in the order in which they were mounted.
 pub fn mounts_below(dir: &Path) -> Vec<PathBuf> {
-    let table = fs::read("/proc/self/mounts").unwrap();
+    let table = fs::read("/proc/thread-self/mounts").unwrap();
     String::from_utf8_lossy(&table)
         .lines()
         .filter_map(|line| line.split(' ').nth(1))

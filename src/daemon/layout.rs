@@ -7,6 +7,7 @@ use std::path::{self, Path, PathBuf};
 use anyhow::{Context, Result, anyhow, bail};
 
 use super::plan::{MountContent, PlannedMount};
+use crate::error::{Failure, WithHint};
 use crate::mounts::{MountOptions, MountSpec, Overlay, source_of};
 use crate::remote::Remote;
 use crate::settings::{DatabaseSettings, Settings};
@@ -27,9 +28,9 @@ impl Layout {
     /// Creates the base and the data directory. Returns the base's canonical path and the mounts.
     pub(super) fn resolve(&self, settings: &Settings) -> Result<(PathBuf, Vec<PlannedMount>)> {
         let data = make_directory(&settings.data)
-            .map_err(|error| anyhow!("data directory {error:#}\n  choose another with --data"))?;
-        let base = make_directory(&self.base)
-            .map_err(|error| anyhow!("{error:#}\n  mount on a directory that you can write to"))?;
+            .map_err(|error| anyhow!("data directory {error:#}"))
+            .hint("choose another with --data")?;
+        let base = make_directory(&self.base).hint("mount on a directory that you can write to")?;
         let mounts = match settings.databases.first() {
             Some(database) if self.direct => vec![self.direct_mount(&base, database, settings)?],
             _ => self.mounts_under(&base, settings)?,
@@ -38,15 +39,15 @@ impl Layout {
         for PlannedMount { spec, .. } in &mounts {
             let point = spec.visible_point().display();
             if !points.insert(spec.visible_point()) {
-                bail!("two mounts are to go on {point}\n  give one of them another name");
+                let cause = format!("two mounts are to go on {point}");
+                bail!(Failure::other(cause).hint("give one of them another name"));
             }
             let mirrors = settings.databases.iter().flat_map(|db| &db.mirrors);
             let mirrors = mirrors.filter_map(|mirror| fs::canonicalize(mirror).ok());
             if let Some(needed) = mirrors.chain([data.clone()]).find(|path| spec.covers(path)) {
                 let needed = needed.display();
-                bail!(
-                    "a mount on {point} would hide {needed} from its own daemon\n  move one of them"
-                );
+                let cause = format!("a mount on {point} would hide {needed} from its own daemon");
+                bail!(Failure::other(cause).hint("move one of them"));
             }
         }
         Ok((base, mounts))

@@ -8,7 +8,9 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
+
+use crate::error::WithHint;
 
 /// Held by the directory's one daemon, until it exits or its mounts have been detached.
 pub struct DaemonLock(File);
@@ -69,8 +71,6 @@ fn open_lock_file(data: &Path, name: &str) -> Result<File> {
     options.append(true).create(true).mode(0o600);
     fs::create_dir_all(data)
         .and_then(|()| options.open(data.join(name)))
-        .map_err(|error| {
-            let data = data.display();
-            anyhow!("data directory {data}: {error}\n  choose another with --data")
-        })
+        .with_context(|| format!("data directory {}", data.display()))
+        .hint("choose another with --data")
 }

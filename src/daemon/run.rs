@@ -12,6 +12,7 @@ use super::locks::ServingLock;
 use super::messages::{ServerStart, SocketKind, ToKeeper};
 use super::plan::{MountContent, Plan, PlannedMount, Recording, RunMode};
 use super::program::LaunchSpec;
+use crate::error::Failure;
 use crate::format::ldso;
 use crate::fuse::Connection;
 use crate::mounts::{self, MountOptions, MountSpec, table};
@@ -77,8 +78,9 @@ impl RunNamespace {
         let mut connections = Vec::new();
         for spec in plan.specs() {
             let device = mounts::open_device()?;
-            mounts::mount_fuse(&device, &spec.source, &spec.point, spec.options)
-                .with_context(|| format!("cannot mount {}", spec.point.display()))?;
+            mounts::mount_fuse(&device, &spec.source, &spec.point, spec.options).map_err(
+                |error| sandbox.explain(format!("cannot mount {}", spec.point.display()), error),
+            )?;
             connections.push(Connection::accept(device)?);
         }
         let (ours, theirs) = UnixStream::pair()?;
@@ -192,7 +194,7 @@ fn wait_for_reply(server: &ServerProcess) -> Result<()> {
         match server.receive() {
             // A progress bar needs a thread, and the process must have only one.
             Some(ToKeeper::Progress(_)) => {}
-            Some(ToKeeper::Failed(cause)) => bail!(cause),
+            Some(ToKeeper::Failed(cause)) => bail!(Failure::from_text(&cause)),
             Some(_) => return Ok(()),
             None => bail!("the server ended before it was ready"),
         }

@@ -14,6 +14,7 @@ use super::message_socket::MessageSocket;
 use super::messages::StartupStatus;
 use super::plan::{Plan, RunMode};
 use super::program::LaunchSpec;
+use crate::error::Failure;
 use crate::settings::Settings;
 use crate::{service, sys};
 
@@ -48,13 +49,14 @@ impl Startup {
                 Some(StartupStatus::Mounted) => return Ok(()),
                 Some(StartupStatus::Failed(cause)) => {
                     _ = keeper.wait();
-                    bail!(cause);
+                    bail!(Failure::from_text(&cause));
                 }
-                None => bail!(
-                    "the daemon ended before it was ready ({})\n  see {}",
-                    keeper.wait()?,
-                    LogFile::of(&plan.settings.data).path().display()
-                ),
+                None => {
+                    let cause =
+                        format!("the daemon ended before it was ready ({})", keeper.wait()?);
+                    let log = LogFile::of(&plan.settings.data);
+                    bail!(Failure::other(cause).hint(format!("see {}", log.path().display())));
+                }
             }
         }
     }

@@ -9,12 +9,13 @@ use rustix::process::{PidfdFlags, pidfd_open};
 
 use super::control::{Client, Description, unless_ended};
 use super::poll::wait_readable;
+use crate::error::Failure;
 use crate::mounts::table::{self, Mount};
 use crate::mounts::{self, IfBusy, data_of, source_of};
 
-const EXIT_TIMEOUT: Duration = Duration::from_secs(30);
-/// After a lazy unmount, processes that this user cannot see may keep the daemon alive.
-const LAZY_EXIT_TIMEOUT: Duration = Duration::from_secs(1);
+const USUAL_EXIT_TIMEOUT: Duration = Duration::from_secs(1);
+/// Enough for a daemon that has commands to stop first.
+const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Unmounts what is at or under `base`; without one, all that belongs to `data`.
 pub fn unmount(data: &Path, base: Option<&Path>, if_busy: IfBusy) -> Result<()> {
@@ -33,6 +34,7 @@ pub fn unmount(data: &Path, base: Option<&Path>, if_busy: IfBusy) -> Result<()> 
 
     let found = find()?;
     let mut found_any = !found.is_empty();
+    let mut stopped = Vec::new();
     let mut directories: Vec<_> = found.iter().filter_map(|it| data_of(&it.source)).collect();
     directories.push(data);
     for client in directories.into_iter().filter_map(Client::connect) {
@@ -44,40 +46,57 @@ pub fn unmount(data: &Path, base: Option<&Path>, if_busy: IfBusy) -> Result<()> 
             .as_ref()
             .is_none_or(|it| *it == daemon.base || has_mount(it))
         {
-            stop_daemon(&client, &daemon, if_busy)?;
+            stopped.extend(stop_daemon(&client, &daemon, if_busy)?);
             found_any = true;
         }
     }
     match (found_any, &base) {
-        (true, _) => unmount_directly(find()?, if_busy),
+        (true, _) => {
+            let mut left = find()?;
+            // A bind mount is for whoever made it to unmount.
+            left.retain(|mount| {
+                !stopped
+                    .iter()
+                    .any(|it| mount.is_copy_of(it) && mount.point != it.point)
+            });
+            unmount_directly(left, if_busy)
+        }
         (false, Some(base)) => bail!("apkg has nothing mounted at {}", base.display()),
         (false, None) => bail!(
-            "no daemon is running for {}\n  name the mount's directory, or its --data",
-            data.display()
+            Failure::other(format!("no daemon is running for {}", data.display()))
+                .hint("name the mount's directory, or its --data")
         ),
     }
 }
 
-/// Asks the daemon to unmount, and waits for it to exit.
-fn stop_daemon(client: &Client, daemon: &Description, if_busy: IfBusy) -> Result<()> {
+/// Asks the daemon to unmount, and waits for it to exit unless it has someone left to serve.
+/// Returns the mounts that it had.
+fn stop_daemon(client: &Client, daemon: &Description, if_busy: IfBusy) -> Result<Vec<Mount>> {
     let table = table::read()?;
     let mounts = daemon.sites.iter().flat_map(|spec| spec.mounts_in(&table));
-    let timeout = match (mounts::refuse_if_used(&mounts.collect::<Vec<_>>()), if_busy) {
-        (Ok(()), IfBusy::Fail) => EXIT_TIMEOUT,
-        (Ok(()), IfBusy::Detach) => LAZY_EXIT_TIMEOUT,
-        (Err(_), IfBusy::Detach) => Duration::ZERO,
-        (Err(busy), IfBusy::Fail) => return Err(busy),
+    let mounts: Vec<_> = mounts.collect();
+    let is_busy = match mounts::refuse_if_used(&mounts) {
+        Err(busy) if if_busy == IfBusy::Fail => return Err(busy),
+        result => result.is_err(),
     };
     let process = client.last_process(daemon);
     let process = process.and_then(|pid| pidfd_open(pid, PidfdFlags::empty()).ok());
     unless_ended(client.unmount(if_busy))?;
-    if let Some(process) = process
-        && wait_readable([process.as_fd()], Some(Instant::now() + timeout))? == [false]
-        && if_busy == IfBusy::Fail
-    {
-        bail!("the mounts are gone, but the daemon has not exited");
+    let Some(process) = process.filter(|_| !is_busy) else {
+        return Ok(mounts);
+    };
+    let exits_within = |timeout| {
+        wait_readable([process.as_fd()], Some(Instant::now() + timeout)).map(|[exited]| exited)
+    };
+    if exits_within(USUAL_EXIT_TIMEOUT)? || if_busy == IfBusy::Detach {
+        return Ok(mounts);
     }
-    Ok(())
+    if let Some(copy) = mounts::find_copy(&mounts) {
+        log::warn!("unmounted; the daemon stays for as long as {copy}");
+    } else if !exits_within(EXIT_TIMEOUT)? {
+        log::warn!("unmounted; the daemon stays while a container or another user has the mounts");
+    }
+    Ok(mounts)
 }
 
 /// Unmounts mounts that are dead, or whose daemon cannot be reached. That daemon then exits.

@@ -5,7 +5,8 @@ use std::path::Path;
 
 use anyhow::{Result, bail};
 
-use super::table::{Mount, device_of};
+use super::table::{self, Mount, device_of};
+use crate::error::Failure;
 
 const MAX_LISTED: usize = 10;
 
@@ -34,11 +35,26 @@ pub fn refuse_if_used(mounts: &[Mount]) -> Result<()> {
         let others = users.split_off(MAX_LISTED).len();
         users.push(format!("and {others} more"));
     }
+    let failure = Failure::other(format!("{} is busy, in use by:", busy.point.display()));
     bail!(
-        "{} is busy, in use by:\n  {}\n  end them, or run `apkg unmount --lazy`",
-        busy.point.display(),
-        users.join("\n  ")
+        (users.iter().fold(failure, Failure::hint)).hint("end them, or run `apkg unmount --lazy`")
     )
+}
+
+/// Says who still has a copy of one of these mounts, such as a container's bind mount.
+pub fn find_copy(unmounted: &[Mount]) -> Option<String> {
+    let is_copy = |mount: &Mount| unmounted.iter().any(|it| mount.is_copy_of(it));
+    if let Some(copy) = table::read().ok()?.into_iter().find(is_copy) {
+        return Some(format!("{} is mounted", copy.point.display()));
+    }
+    let (process, copy) = (table::of_every_namespace().ok()?).find(|(_, it)| is_copy(it))?;
+    let name = fs::read_to_string(process.join("comm")).unwrap_or_default();
+    Some(format!(
+        "the mount namespace of {} (pid {}) has {}",
+        name.trim_end(),
+        process.file_name()?.display(),
+        copy.point.display()
+    ))
 }
 
 /// The mount that holds the process's program, working directory, root or an open file.

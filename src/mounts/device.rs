@@ -5,13 +5,14 @@ use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
 use rustix::mount::MountFlags;
 use rustix::process::{getegid, geteuid};
 
 use super::{MountOptions, MountSpec, fusermount};
+use crate::error::{Failure, WithHint};
 
 const DEVICE: &str = "/dev/fuse";
 
@@ -22,9 +23,9 @@ pub fn mount(spec: &MountSpec) -> Result<OwnedFd> {
     match mount_fuse(&device, &spec.source, &spec.point, spec.options) {
         Ok(()) => Ok(device),
         Err(error) if error.kind() != io::ErrorKind::PermissionDenied => Err(error.into()),
-        Err(error) if geteuid().is_root() => Err(anyhow!(
-            "{error}\n  mounting needs CAP_SYS_ADMIN; start a container with `--cap-add SYS_ADMIN`"
-        )),
+        Err(error) if geteuid().is_root() => Err(error)
+            .hint("mounting needs CAP_SYS_ADMIN; start a container with `--cap-add SYS_ADMIN`")
+            .hint("where AppArmor denies it, also with `--security-opt apparmor=unconfined`"),
         Err(_) => fusermount::mount(spec),
     }
 }
@@ -35,7 +36,10 @@ pub fn open_device() -> Result<OwnedFd> {
             Errno::ACCESS => "have root run `chmod 666 /dev/fuse`, as is usual, or mount as root",
             _ => "run `modprobe fuse`; start a container with `--device /dev/fuse`",
         };
-        anyhow!("{DEVICE}: {}\n  {advice}", io::Error::from(error))
+        Failure::from(io::Error::from(error))
+            .about(DEVICE)
+            .hint(advice)
+            .into()
     })
 }
 

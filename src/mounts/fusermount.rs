@@ -12,6 +12,7 @@ use anyhow::{Context, Result, bail};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
 use super::{IfBusy, MountSpec};
+use crate::error::Failure;
 
 /// Looked for once, and in the system's directories first: `PATH` can lead into our own mount.
 static PROGRAM: LazyLock<Option<PathBuf>> = LazyLock::new(|| {
@@ -46,7 +47,10 @@ pub fn unmount(point: &Path, if_busy: IfBusy) -> Result<()> {
 
 fn command() -> Result<Command> {
     let Some(program) = &*PROGRAM else {
-        bail!("users other than root need fusermount3\n  install the package fuse3");
+        bail!(
+            Failure::other("users other than root need fusermount3")
+                .hint("install the package fuse3")
+        );
     };
     let mut command = Command::new(program);
     command.env_clear();
@@ -56,11 +60,26 @@ fn command() -> Result<Command> {
 fn run(mut command: Command, point: &Path) -> Result<()> {
     let output = command.arg("--").arg(point).output();
     let output = output.context("cannot run fusermount3")?;
-    if !output.status.success() {
-        let message = String::from_utf8_lossy(&output.stderr);
-        bail!("{}", message.trim().replace('\n', "\n  "));
+    let message = String::from_utf8_lossy(&output.stderr);
+    let message = message.trim().replace('\n', "; ");
+    if output.status.success() {
+        // It says so when it drops `suid` or `dev`.
+        if !message.is_empty() {
+            log::warn!("{message}");
+        }
+        return Ok(());
     }
-    Ok(())
+    let failure = Failure::other(&message);
+    // It is set-user-ID root, so file permissions do not explain this error.
+    if !message.contains("Permission denied") || message.contains("failed to access") {
+        bail!(failure);
+    }
+    bail!(failure
+        .hint("AppArmor may confine fusermount3 to some folders, as on Ubuntu: mount under your home")
+        .hint(format!(
+            "or have root allow `mount` and `umount` of {}/ in /etc/apparmor.d/local/fusermount3",
+            point.with_file_name("*").display()
+        )))
 }
 
 fn receive_device(socket: &UnixStream) -> Result<Option<OwnedFd>> {

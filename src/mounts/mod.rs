@@ -19,7 +19,8 @@ use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 use serde::{Deserialize, Serialize};
 
-pub use busy::refuse_if_used;
+use crate::error::Failure;
+pub use busy::{find_copy, refuse_if_used};
 pub use device::{mount_fuse, open_device};
 pub use maps::{MappedFile, mapped_files};
 pub use mount_point::{clear_if_dead, prepare_mount_points};
@@ -91,9 +92,9 @@ pub fn unmount(point: &Path, if_busy: IfBusy) -> Result<()> {
     let result = match rustix::mount::unmount(point, flags) {
         Ok(()) => Ok(()),
         Err(Errno::PERM) => fusermount::unmount(point, if_busy),
-        Err(Errno::BUSY) => Err(anyhow::anyhow!(
-            "it is in use\n  end the programs that use it, or run `apkg unmount --lazy`"
-        )),
+        Err(Errno::BUSY) => Err(Failure::other("it is in use")
+            .hint("end the programs that use it, or run `apkg unmount --lazy`")
+            .into()),
         Err(error) => Err(io::Error::from(error).into()),
     };
     match result {

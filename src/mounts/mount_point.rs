@@ -6,12 +6,13 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, bail};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
 use super::table::{self, Mount};
 use super::{IfBusy, MountSpec, source_of, unmount};
+use crate::error::{Failure, WithHint};
 
 /// A daemon that is replacing its server can be silent for a moment.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -50,10 +51,9 @@ pub fn prepare_mount_points(specs: &[&MountSpec], data: &Path) -> Result<()> {
                 "umount"
             };
             let (point, source) = (point.display(), &mount.source);
-            bail!(
-                "{point} is in use: {source} is already mounted there\n  \
-                 choose another directory, or run `{advice} {point}`"
-            );
+            let cause = format!("{point} is in use: {source} is already mounted there");
+            let hint = format!("choose another directory, or run `{advice} {point}`");
+            bail!(Failure::other(cause).hint(hint));
         }
         create_mount_point(point)
             .with_context(|| format!("cannot mount on {}", point.display()))?;
@@ -103,10 +103,9 @@ fn force_unmount(mount: &Mount) -> Result<()> {
 
 fn create_mount_point(point: &Path) -> Result<()> {
     if fs::symlink_metadata(point).is_ok_and(|found| !found.is_dir()) {
-        bail!("it is not a directory\n  move it away, or choose another base");
+        bail!(Failure::other("it is not a directory").hint("move it away, or choose another base"));
     }
-    fs::create_dir_all(point)
-        .map_err(|error| anyhow!("{error}\n  choose a directory that you can write to"))?;
+    fs::create_dir_all(point).hint("choose a directory that you can write to")?;
     if fs::read_dir(point).is_ok_and(|mut entries| entries.next().is_some()) {
         log::warn!(
             "the files in {} are hidden while it is mounted",

@@ -25,6 +25,9 @@ impl MountOptions {
             match option {
                 "suid" | "nosuid" => options.suid = option == "suid",
                 "dev" | "nodev" => options.dev = option == "dev",
+                // mount(8) drops `suid` and `dev`, which are its defaults, and passes these on.
+                "allow_suid" => options.suid = true,
+                "allow_dev" => options.dev = true,
                 "exec" | "noexec" => options.noexec = option == "noexec",
                 "allow_other" => options.allow_other = true,
                 // These hold anyway, or mean nothing where nothing is written.

@@ -59,9 +59,22 @@ impl Overlay {
                 data.extend(escaped(path));
             }
             // An overlay does not inherit `nosuid`, `nodev` or `noexec` from its layers.
-            let (flags, data) = (spec.options.flags(), CString::new(data)?);
-            rustix::mount::mount(&spec.source, &self.point, "overlay", flags, &*data)?;
-            Ok(())
+            let flags = spec.options.flags();
+            let mount_with = |extra: &[u8]| -> io::Result<()> {
+                let data = CString::new([&data, extra].concat())?;
+                Ok(rustix::mount::mount(
+                    &spec.source,
+                    &self.point,
+                    "overlay",
+                    flags,
+                    &*data,
+                )?)
+            };
+            // Without it, renaming a package's directory is `EXDEV`. A user namespace cannot have it.
+            mount_with(b",redirect_dir=on").or_else(|error| {
+                log::info!("the overlay cannot rename the directories of packages: {error}");
+                mount_with(b"")
+            })
         };
         mount().with_context(|| {
             let (upper, point) = (self.upper.display(), self.point.display());

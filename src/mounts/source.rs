@@ -28,7 +28,7 @@ pub fn data_of(source: &str) -> Option<&Path> {
 pub fn is_mounted_anywhere(data: &Path) -> bool {
     let sources = [source_of(data), private_source_of(data)];
     table::of_every_namespace().map_or(true, |mut mounts| {
-        mounts.any(|mount| sources.contains(&mount.source))
+        mounts.any(|(_, mount)| sources.contains(&mount.source))
     })
 }
 

@@ -31,6 +31,11 @@ impl Mount {
             || self.filesystem == "overlay" && self.source.starts_with("apkg:")
     }
 
+    /// Whether both show the same filesystem. A device number alone may have been reused.
+    pub fn is_copy_of(&self, other: &Self) -> bool {
+        self.device == other.device && self.source == other.source
+    }
+
     /// Whether its path leads to it, and not to a later mount that covers it.
     pub fn is_uppermost(&self) -> bool {
         device_of(&self.point) == Some(self.device)
@@ -50,8 +55,9 @@ pub fn read() -> Result<Vec<Mount>> {
     Ok(parse_all(&table))
 }
 
-/// The mounts that any visible process sees, some of them more than once.
-pub fn of_every_namespace() -> io::Result<impl Iterator<Item = Mount>> {
+/// The mounts that any visible process sees, some of them more than once, each with the directory
+/// in `/proc` of such a process.
+pub fn of_every_namespace() -> io::Result<impl Iterator<Item = (PathBuf, Mount)>> {
     let mut seen = HashSet::new();
     // A process that cannot be read has exited, or belongs to another user.
     let processes = fs::read_dir("/proc")?.flatten();
@@ -60,8 +66,10 @@ pub fn of_every_namespace() -> io::Result<impl Iterator<Item = Mount>> {
         .filter(move |process| {
             fs::read_link(process.join("ns/mnt")).is_ok_and(|ns| seen.insert(ns))
         })
-        .filter_map(|process| fs::read(process.join("mountinfo")).ok())
-        .flat_map(|table| parse_all(&table)))
+        .flat_map(|process| {
+            let table = fs::read(process.join("mountinfo")).unwrap_or_default();
+            std::iter::repeat(process).zip(parse_all(&table))
+        }))
 }
 
 /// Whether a filesystem begins at `path`, which must have no symlinks.

@@ -6,10 +6,11 @@ mod ldconfig;
 mod members;
 mod namespace;
 
+use std::fmt::Display;
 use std::io;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use rustix::fs::CWD;
 
 use crate::format::ldso;
@@ -19,7 +20,7 @@ pub use bind::DetachedMount;
 const BASE: &str = "/pkg";
 
 /// Proof that this process has a mount namespace of its own.
-pub struct Sandbox(());
+pub struct Sandbox(namespace::Privilege);
 
 /// Where a database is mounted inside the namespace.
 pub fn mount_point_of(database: &str) -> PathBuf {
@@ -27,6 +28,9 @@ pub fn mount_point_of(database: &str) -> PathBuf {
 }
 
 impl Sandbox {
+    /// Fails with [`Refused`](crate::error::ErrorKind::Refused) if the system allows no namespace.
+    /// So does any later step that it denies.
+    ///
     /// The process must have only one thread.
     pub fn enter() -> Result<Self> {
         namespace::enter().map(Self)
@@ -35,7 +39,7 @@ impl Sandbox {
     /// Call this before [`Self::make_mount_points`], which can hide the mount.
     pub fn clone_mount(&self, mount: &Path) -> Result<DetachedMount> {
         DetachedMount::clone_of(CWD, mount)
-            .with_context(|| format!("cannot reach {}", mount.display()))
+            .map_err(|error| self.explain(format!("cannot reach {}", mount.display()), error))
     }
 
     /// Gives each database a directory under `/pkg`, without creating one outside the namespace.
@@ -55,7 +59,7 @@ impl Sandbox {
             _ = working_directory.and_then(std::env::set_current_dir);
             Ok(())
         };
-        make().with_context(|| format!("cannot make {BASE} for the command"))
+        make().map_err(|error| self.explain(format!("cannot make {BASE} for the command"), error))
     }
 
     /// Adds `libraries` to the loader's cache, after the system's. They stay there when the system
@@ -68,12 +72,21 @@ impl Sandbox {
             Some(cache) => ldconfig::start_watcher(cache),
             None => Ok(()),
         };
-        add().context("cannot add the packages' libraries to /etc/ld.so.cache")
+        let step = "cannot add the packages' libraries to /etc/ld.so.cache";
+        add().map_err(|error| match error.downcast() {
+            Ok(error) => self.explain(step, error),
+            Err(error) => error.context(step),
+        })
     }
 
     pub fn attach(&self, mount: &DetachedMount, point: &Path) -> Result<()> {
         (point.canonicalize())
             .and_then(|point| mount.attach(CWD, &point))
-            .with_context(|| format!("cannot mount {}", point.display()))
+            .map_err(|error| self.explain(format!("cannot mount {}", point.display()), error))
+    }
+
+    /// The failure of a step that needs the right to mount, with advice if that was denied.
+    pub fn explain(&self, step: impl Display, error: io::Error) -> anyhow::Error {
+        self.0.explain(step, error).into()
     }
 }

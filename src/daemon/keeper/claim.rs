@@ -15,6 +15,7 @@ use crate::daemon::control::{Client, socket};
 use crate::daemon::locks::DaemonLock;
 use crate::daemon::messages::SocketKind;
 use crate::daemon::plan::Plan;
+use crate::error::Failure;
 
 /// How long to wait for the lock of a daemon that is starting or exiting.
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
@@ -40,11 +41,12 @@ impl DataDirectoryClaim {
             }
         }
         let Some(lock) = lock else {
-            bail!(
-                "a daemon is already running for {}{running}\n  \
-                 end it with `apkg unmount`, or give the new one its own --data",
+            let cause = format!(
+                "a daemon is already running for {}{running}",
                 data.display()
             );
+            let hint = "end it with `apkg unmount`, or give the new one its own --data";
+            bail!(Failure::other(cause).hint(hint));
         };
         let sockets = Vec::new();
         Ok(Self {
@@ -64,10 +66,9 @@ impl DataDirectoryClaim {
         if let Some(address) = port
             && let Err(error) = self.bind_port(address)
         {
-            log::warn!(
-                "control port {address}: {error}; going on without it\n  \
-                 choose another with --control, or say `--control off`"
-            );
+            let cause = format!("control port {address}: {error}; going on without it");
+            let hint = "choose another with --control, or say `--control off`";
+            log::warn!("{}", Failure::other(cause).hint(hint));
         }
         Ok(())
     }

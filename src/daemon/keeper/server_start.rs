@@ -7,10 +7,12 @@ use anyhow::{Result, anyhow, bail};
 
 use super::claim::DataDirectoryClaim;
 use super::events::Event;
+use super::systemd::StartTimeout;
 use super::{Keeper, ServerProcess, Shutdown};
 use crate::daemon::messages::{ServerStart, StartupStatus, ToKeeper};
 use crate::daemon::program::LaunchSpec;
 use crate::fuse::Connection;
+use crate::service::Progress;
 
 pub(super) const START_TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -84,10 +86,14 @@ impl Keeper {
         timeout: Option<Duration>,
     ) -> Result<(ServerProcess, ToKeeper)> {
         let deadline = timeout.map(|timeout| Instant::now() + timeout);
+        let mut start_timeout = StartTimeout::default();
         let error = loop {
             match self.next_event(&server, deadline) {
                 Ok(Event::Message(ToKeeper::Failed(cause))) => break anyhow!(cause),
                 Ok(Event::Message(ToKeeper::Progress(progress))) => {
+                    if matches!(progress, Progress::Bytes { .. }) {
+                        start_timeout.note_progress(self.plan.settings.timeout);
+                    }
                     if let Some(caller) = &self.events.caller {
                         _ = caller.send(&StartupStatus::Progress(progress), &[]);
                     }

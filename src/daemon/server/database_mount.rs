@@ -8,13 +8,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::thread;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::retry_on_intr;
 
 use crate::daemon::control::Watch;
 use crate::daemon::messages::ServerStart;
 use crate::daemon::plan::Recording;
+use crate::error::WithHint;
 use crate::install::{self, Mode, Reporter};
 use crate::mounts::MountSpec;
 use crate::name::Platform;
@@ -102,10 +103,9 @@ pub fn ensure_catalog(service: &Service, name: &str, watch: Watch<'_>) -> Result
             log::warn!("{name} shows only the installed packages for now: {error:#}");
             Ok(())
         }
-        Err(unreadable) => bail!("{error:#}\n  and the installed packages: {unreadable:#}"),
-        Ok(_) => bail!(
-            "{error:#}\n  no catalog is stored yet, and the first mount needs the repository for it"
-        ),
+        Err(unreadable) => Err(error).hint(format!("and the installed packages: {unreadable:#}")),
+        Ok(_) => Err(error)
+            .hint("no catalog is stored yet, and the first mount needs the repository for it"),
     }
 }
 

@@ -117,14 +117,8 @@ impl Server {
                 }
                 Event::MountsChanged if !is_mounted(&self.plan)? => self.detach(),
                 Event::MountsChanged => {}
-                Event::Unmount(if_busy, answer) => {
-                    let result = self.unmount(if_busy);
-                    let exit = result.is_ok() && if_busy == IfBusy::Fail;
-                    _ = answer.send(result);
-                    if exit {
-                        break;
-                    }
-                }
+                // The sessions end by themselves, unless a bind mount or a container has a copy.
+                Event::Unmount(if_busy, answer) => _ = answer.send(self.unmount(if_busy)),
             }
         }
         self.detach();
