@@ -33,6 +33,7 @@ S3_TOOLS = $(CURDIR)/target/s3-tools
 export PATH := $(PATH):$(S3_TOOLS)/bin
 test-tools:
 	@scripts/need cargo cc shellcheck mksquashfs fusermount3 bindfs apparmor_parser nginx openssl setpriv fincore strace systemd-analyze man unshare xz zstd fish zsh
+	@scripts/need bzip2 zip dpkg-deb patchelf python3 pip
 	@scripts/need-s3 $(S3_TOOLS)
 
 lint: test-tools
@@ -56,6 +57,12 @@ soak:
 FUZZ_SECONDS ?= 300
 fuzz: build
 	@scripts/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
+
+# Imports recipes/, and does a job with each tool. It needs root, and the registries of pip, npm and apt.
+.PHONY: check-recipes
+check-recipes: $(if $(APKG),,build)
+	@scripts/need cc mksquashfs patchelf fusermount3 setpriv unshare pip npm
+	@scripts/check-recipes
 
 PREFIX ?= /usr/local
 PROGRAM ?= $(or $(CARGO_TARGET_DIR),target)/release/apkg

@@ -33,12 +33,11 @@ fn pack_time(tree: &Tree) -> [String; 4] {
     let (repo, scratch) = (Repo::new(), Scratch::new());
     trees::read_all(&tree.root, ".");
     let mut mksquashfs = Command::new("mksquashfs");
-    let alone = command_millis(
-        mksquashfs
-            .arg(&tree.root)
-            .arg(scratch.join("image"))
-            .arg("-no-progress"),
-    );
+    let alone = command_millis(mksquashfs.arg(&tree.root).arg(scratch.join("image")).args([
+        "-no-progress",
+        "-Xcompression-level",
+        "6",
+    ]));
     let ours = millis(|| repo.pack(tree.name, &tree.root));
     [
         "`pack` of Python".into(),

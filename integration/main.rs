@@ -1,6 +1,7 @@
 //! Tests that run the built program on real mounts, one file for each topic.
 
 mod apparmor;
+mod archives;
 mod channels;
 mod command_line;
 mod configuration;
@@ -10,6 +11,7 @@ mod crash_safety;
 mod daemon;
 mod dependencies;
 mod disk;
+mod downloads;
 mod failures;
 mod generations;
 mod go_daemon;
@@ -17,6 +19,7 @@ mod handover;
 mod homes;
 mod hosting;
 mod images;
+mod import;
 mod interrupts;
 mod library_lookup;
 mod mirror;
@@ -24,11 +27,14 @@ mod mount_errors;
 mod mount_helper;
 mod network;
 mod pack;
+mod pack_options;
+mod pack_warnings;
 mod proxies;
 mod publish;
 mod queries;
 mod read_ahead;
 mod released;
+mod relocation;
 mod run;
 mod several_mirrors;
 mod short_names;

@@ -296,7 +296,7 @@ fn a_start_up_profile_puts_its_files_together_at_the_start() {
     let pack =
         |source: &Path| repo.pack_with("a.b.1", source, &["--prefetch", profile.to_str().unwrap()]);
     let found = metadata(pack(tree.path()).says("such as gone"));
-    assert_eq!(found["prefetch"], json!([[96, 384 << 10]]));
+    assert_eq!(found["prefetch"], json!([[106, 384 << 10]]));
 
     fs::write(&profile, "0 10 a\nnonsense\n").unwrap();
     pack(tree.path()).failure().says("line 2");

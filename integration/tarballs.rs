@@ -44,7 +44,13 @@ fn crafted(entries: &[(&str, EntryType, &str)]) -> Vec<u8> {
 fn every_kind_of_tarball_gives_the_tree_without_its_top_folder() {
     let (repo, builder) = (Repo::new(), Client::new());
     let expected = builder.sh(&format!("{TREE}\n{LISTING}")).success().stdout;
-    let kinds = ["--sparse", "--gzip --format=pax", "--xz", "--zstd"];
+    let kinds = [
+        "--sparse",
+        "--gzip --format=pax",
+        "--xz",
+        "--zstd",
+        "--bzip2 --sparse --format=pax",
+    ];
     for (version, options) in kinds.iter().enumerate() {
         builder
             .sh(&format!("tar -cf download {options} --owner=1234 tool-1.0"))

@@ -53,7 +53,6 @@ impl TextFile {
     }
 
     /// `text` with this file's line ends and encoding.
-    #[expect(dead_code)]
     pub fn encode(&self, text: &str) -> Vec<u8> {
         let text = self.with_line_ends(text);
         match self.encoding {

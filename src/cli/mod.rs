@@ -8,6 +8,7 @@ mod env;
 mod export;
 mod extract;
 mod find;
+mod import;
 mod inspect;
 mod install;
 mod keygen;
@@ -19,6 +20,7 @@ mod mount;
 mod options;
 mod output;
 mod pack;
+mod progress;
 mod publish;
 mod repo;
 mod run;
@@ -59,7 +61,8 @@ enum Command {
     Export(export::Export),
     Inspect(inspect::Inspect),
     Keygen(keygen::Keygen),
-    Pack(pack::Pack),
+    Pack(Box<pack::Pack>),
+    Import(import::Import),
     Trace(trace::Trace),
     Publish(publish::Publish),
     Pin(publish::Pin),
@@ -98,6 +101,7 @@ impl Command {
             Self::Inspect(command) => command.run(context),
             Self::Keygen(command) => command.run(context),
             Self::Pack(command) => command.run(context),
+            Self::Import(command) => command.run(context),
             Self::Trace(command) => command.run(context),
             Self::Publish(command) => command.run(context),
             Self::Pin(command) => command.run(context),

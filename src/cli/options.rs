@@ -139,6 +139,11 @@ impl Options {
         })
     }
 
+    /// The longest silence of a server.
+    pub fn timeout(&self) -> Result<Duration> {
+        Ok(self.configured()?.timeout)
+    }
+
     /// What `--fetch-ahead` or its variable says.
     pub fn fetch_ahead(&self) -> Result<Option<bool>> {
         let variable = env::var_os("APKG_FETCH_AHEAD").filter(|value| !value.is_empty());

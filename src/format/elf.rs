@@ -1,10 +1,11 @@
 //! What the loader reads of an ELF file: its interpreter, the libraries it needs, and where they are.
 
 use std::ffi::{CStr, OsStr, OsString};
+use std::io::{Read, Seek};
 use std::os::unix::ffi::OsStrExt;
 
-use object::read::elf::{Dyn, FileHeader, ProgramHeader};
-use object::{Endianness, elf, pod};
+use object::read::elf::{Dyn, FileHeader, ProgramHeader, SectionHeader};
+use object::{Endianness, ReadCache, ReadRef, elf, pod};
 
 pub const MAGIC: &[u8] = b"\x7fELF";
 
@@ -45,6 +46,31 @@ impl Linkage {
     pub fn run_path(&self) -> &[OsString] {
         self.runpath.as_ref().unwrap_or(&self.rpath)
     }
+}
+
+/// Where the last segment, section or table of headers ends. `None` if those cannot be read.
+pub fn described_len(file: impl Read + Seek) -> Option<u64> {
+    fn len_of<'a, Elf: FileHeader>(data: impl ReadRef<'a>) -> Option<u64> {
+        let header = Elf::parse(data).ok()?;
+        let endian = header.endian().ok()?;
+        let segments = header.program_headers(endian, data).ok()?;
+        let sections = header.section_headers(endian, data).ok()?;
+        let tables = [
+            (header.e_phoff(endian).into(), size_of_val(segments) as u64),
+            (header.e_shoff(endian).into(), size_of_val(sections) as u64),
+        ];
+        let ranges = (segments.iter().map(|segment| segment.file_range(endian)))
+            .chain(
+                sections
+                    .iter()
+                    .filter_map(|section| section.file_range(endian)),
+            )
+            .chain(tables);
+        ranges.map(|(start, len)| start.saturating_add(len)).max()
+    }
+    let data = &ReadCache::new(file);
+    len_of::<elf::FileHeader64<Endianness>>(data)
+        .or_else(|| len_of::<elf::FileHeader32<Endianness>>(data))
 }
 
 /// `read(offset, len)` gives part of the file, less only at its end. What is not ELF gives `None`.

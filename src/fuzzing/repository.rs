@@ -150,4 +150,5 @@ pub fn program(input: &[u8]) {
         Ok::<_, Infallible>(rest.take(len as usize).copied().collect())
     };
     let Ok(_) = elf::linkage(read);
+    elf::described_len(std::io::Cursor::new(input));
 }

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::repository::{Builds, Repository, RepositoryLock, create_directory};
+use crate::error::Failure;
 use crate::format::apdb::{MAX_FIELD, Pin};
 use crate::name::{FullName, Platform};
 use crate::{atomic, text};
@@ -143,10 +144,9 @@ pub fn pin(repository: &Repository, pin: Pin) -> Result<FullName> {
             .collect();
         names.sort();
         let Some(newest) = names.iter().rfind(|name| pin_matches(&pin, name)) else {
-            bail!(
-                "the pin matches nothing: no package starts with {prefix}.{version}.{}",
-                list_newest(&names)
-            );
+            let cause =
+                format!("the pin matches nothing: no package starts with {prefix}.{version}.");
+            bail!(with_newest(cause, &names));
         };
         decisions
             .pins
@@ -182,11 +182,9 @@ pub fn withdraw(repository: &Repository, name: &str) -> Result<String> {
                 .filter(|full| full.has_prefix(name))
                 .collect();
             names.sort();
-            bail!(
-                "{} has no package with the full name {full_name}{}",
-                repository.root.display(),
-                list_newest(&names)
-            );
+            let root = repository.root.display();
+            let cause = format!("{root} has no package with the full name {full_name}");
+            bail!(with_newest(cause, &names));
         }
         decisions.withdrawn.insert(full_name.clone());
         Ok(full_name)
@@ -214,12 +212,12 @@ fn with_platform(name: &str) -> String {
     }
 }
 
-/// The newest few of some sorted names, as lines under an error.
-fn list_newest(names: &[FullName]) -> String {
-    names
+/// A failure whose hints are the newest few of some sorted names.
+fn with_newest(cause: String, names: &[FullName]) -> Failure {
+    let hints = names
         .iter()
         .rev()
         .take(5)
-        .map(|name| format!("\n  there is {name}"))
-        .collect()
+        .map(|name| format!("there is {name}"));
+    hints.fold(Failure::other(cause), Failure::hint)
 }

@@ -8,8 +8,8 @@ use jiff::{SignedDuration, Timestamp, civil, tz::TimeZone};
 use serde::Serialize;
 
 use super::decisions::{Decisions, pin_matches};
-use super::repository::{Listing, Repository, create_directory, is_directory};
-use super::{delta, selection};
+use super::repository::{Listing, Repository, RepositoryLock, create_directory};
+use super::{delta, selection, versions};
 use crate::atomic::Draft;
 use crate::format::apdb::{self, Pin, Record};
 use crate::format::token::{self, Token};
@@ -48,24 +48,31 @@ pub fn publish(
 ) -> Result<Published> {
     let lock = repository.lock()?;
     let mut decisions = Decisions::load(repository)?;
-    let mut before = BTreeMap::new();
-    for platform in Platform::all() {
-        if is_directory(&repository.releases_dir(platform))? {
-            before.insert(platform, repository.current_listing(platform)?);
-        }
-    }
+    let before = repository.current_listings()?;
     let records = selection::select(repository, &decisions, &before, package_keys)?;
-    let package_keys = signers(&records)?;
-    let after = group_by_platform(records, &decisions, before.keys().copied());
     ensure!(
-        !after.is_empty(),
+        !records.is_empty() || !before.is_empty(),
         "{} has no package to publish; add one with `apkg pack`",
         repository.root.display()
     );
     if !Decisions::is_saved(repository)? {
         decisions.save(repository, &lock)?;
     }
+    versions::warn_if_misordered(&records, before.values().flat_map(|old| &old.records));
+    write(repository, &lock, records, &decisions, &before, key)
+}
 
+/// Writes a release of exactly these packages. `before` is the last release.
+pub(super) fn write(
+    repository: &Repository,
+    lock: &RepositoryLock,
+    records: Vec<Record>,
+    decisions: &Decisions,
+    before: &BTreeMap<Platform, Listing>,
+    key: &PrivateKey,
+) -> Result<Published> {
+    let package_keys = signers(&records)?;
+    let after = group_by_platform(records, decisions, before.keys().copied());
     let created = next_time(repository, after.keys().copied())?;
     let version = apdb::version_at(created);
     let (mut tokens, mut platforms) = (Vec::new(), Vec::new());
@@ -89,7 +96,7 @@ pub fn publish(
         tokens.push((platform, token::sign(&token, key)?));
     }
     for (platform, token) in tokens {
-        repository.make_current(platform, &version, token.as_bytes(), &lock)?;
+        repository.make_current(platform, &version, token.as_bytes(), lock)?;
     }
     Ok(Published {
         version,

@@ -11,6 +11,7 @@ use anyhow::{Context, Result, bail};
 
 use crate::atomic::{self, DRAFT_PREFIX};
 use crate::catalog::{LATEST_COPY, MAX_LATEST_COPY};
+use crate::error::Failure;
 use crate::format::apdb::{self, Item, Pin, Record};
 use crate::format::token::{self, Token};
 use crate::name::{FullName, Platform};
@@ -69,11 +70,11 @@ impl Repository {
     pub fn open(root: &Path, database: &str) -> Result<Self> {
         let repository = Self::new(root, database);
         if !is_directory(&repository.packages_dir())? {
-            bail!(
-                "{} is not a repository: it has no dist/{database}\n  \
-                 `apkg pack SOURCE --out {0}` starts one, and --db names another database",
-                root.display()
-            );
+            let root = root.display();
+            let cause = format!("{root} is not a repository: it has no dist/{database}");
+            bail!(Failure::other(cause).hint(format!(
+                "`apkg pack SOURCE --out {root}` starts one, and --db names another database"
+            )));
         }
         Ok(repository)
     }
@@ -207,6 +208,17 @@ impl Repository {
             }
             listing => listing,
         }
+    }
+
+    /// What clients see now, for each platform that has been published.
+    pub fn current_listings(&self) -> Result<BTreeMap<Platform, Listing>> {
+        let mut listings = BTreeMap::new();
+        for platform in Platform::all() {
+            if is_directory(&self.releases_dir(platform))? {
+                listings.insert(platform, self.current_listing(platform)?);
+            }
+        }
+        Ok(listings)
     }
 
     /// Writes a platform's `LATEST` files. Every file that the token names must exist already.

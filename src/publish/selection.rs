@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use rayon::prelude::*;
 
 use super::decisions::Decisions;
 use super::package_file::PackageFile;
 use super::repository::{Listing, Repository, package_path};
+use crate::error::Failure;
 use crate::format::apdb::{MAX_FIELD, Record};
 use crate::format::signature;
 use crate::name::Platform;
@@ -121,8 +122,9 @@ pub fn signer(record: &Record) -> Result<PublicKey> {
 
 /// The error for a package file that stops the release.
 fn bad_package(repository: &Repository, path: &str, error: anyhow::Error) -> anyhow::Error {
-    anyhow!(
-        "{}: {error:#}\n  nothing was published; remove that file or pack it again",
-        repository.packages_dir().join(path).display()
-    )
+    let file = repository.packages_dir().join(path);
+    let failure = Failure::of(&error).about(file.display());
+    failure
+        .hint("nothing was published; remove that file or pack it again")
+        .into()
 }

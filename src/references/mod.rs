@@ -6,9 +6,6 @@
 //!    keeps what the package does not satisfy itself. `pack` records the result in the metadata.
 //! 2. [`Resolver`] looks each [`Need`] up among some [`Packages`] and on this machine.
 
-// Relocation uses the rest.
-#![allow(dead_code, unused_imports)]
-
 mod files;
 mod inventory;
 pub mod ldconfig;
@@ -22,11 +19,11 @@ pub mod script;
 mod system;
 mod tokens;
 
-pub use files::{Directory, Files, Kind, linkage_of_file};
+pub use files::{Directory, Files, linkage_of_file};
 pub use inventory::{AbsolutePath, Inventory, PathUse};
 pub use listed::ListedPaths;
 pub use loader::{Lookup, library_lookups};
-pub use needs::{Library, Need, OwnCopy, Reach, References};
-pub use place::{Contents, Outside, PackagePath, Place, root_of};
+pub use needs::{Library, Need, Reach, References};
+pub use place::{Contents, PackagePath, Place, root_of};
 pub use resolver::{CacheEntry, Dependency, Packages, Resolution, Resolver, Source, Via};
 pub use system::System;

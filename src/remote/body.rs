@@ -53,6 +53,11 @@ impl<'a> Body<'a> {
         })
     }
 
+    /// The file offset at which reading ends. `None` for a whole file of unknown length.
+    pub fn end(&self) -> Option<u64> {
+        self.end
+    }
+
     /// Whether the server sends the file from its start, although a range was asked for.
     pub fn is_whole(&self) -> bool {
         self.stream.ignores_range

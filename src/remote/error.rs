@@ -107,6 +107,8 @@ pub enum RemoteError {
     NoMirror,
     #[error("cannot use \"{shown}\" as a repository: {why}")]
     BadMirror { shown: String, why: &'static str },
+    #[error("cannot use the URL \"{shown}\": {why}")]
+    BadUrl { shown: String, why: &'static str },
     #[error("the path {0:?} would leave the repository; tell its publisher")]
     BadPath(String),
     /// What was given to [`Fault::stop`].

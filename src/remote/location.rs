@@ -48,33 +48,54 @@ pub enum Location {
     Web(WebAddress),
 }
 
-/// The URL of a repository's root.
+/// The URL of a repository's root, or of a single file.
 pub struct WebAddress {
-    /// Without credentials. Its path ends in a slash, and its query goes with every request.
+    /// Without credentials. A root's path ends in a slash, and its query goes with every request.
     url: Url,
+    is_file: bool,
     /// The value of the `Authorization` header.
     pub authorization: Option<String>,
 }
 
 impl Location {
     pub fn parse(text: &str) -> Result<Self, RemoteError> {
-        let Some((scheme, rest)) = text.trim().split_once("://") else {
+        let Some((scheme, _)) = text.trim().split_once("://") else {
             return Ok(Self::Directory(text.into()));
         };
         let parsed = match scheme.to_ascii_lowercase().as_str() {
             "file" => file_path(text).map(Self::Directory),
-            "http" | "https" => WebAddress::parse(text).map(Self::Web),
+            "http" | "https" => {
+                WebAddress::parse(text).map(|address| Self::Web(address.into_root()))
+            }
             _ => Err("give a directory, or a URL that starts with http://, https:// or file://"),
         };
-        parsed.map_err(|why| {
-            let public = rest
-                .rsplit('@')
-                .next()
-                .and_then(|rest| rest.split('?').next());
-            let shown = format!("{scheme}://{}", public.unwrap_or_default());
-            RemoteError::BadMirror { shown, why }
+        parsed.map_err(|why| RemoteError::BadMirror {
+            shown: without_secrets(text),
+            why,
         })
     }
+
+    /// One file at an `http(s)` URL.
+    pub fn of_file(url: &str) -> Result<Self, RemoteError> {
+        let address = WebAddress::parse(url).map(Self::Web);
+        address.map_err(|why| RemoteError::BadUrl {
+            shown: without_secrets(url),
+            why,
+        })
+    }
+}
+
+/// A URL that cannot be parsed, less all that may be credentials or a query.
+fn without_secrets(url: &str) -> String {
+    let (scheme, rest) = url.trim().split_once(':').unwrap_or(("", url));
+    let public = rest
+        .rsplit('@')
+        .next()
+        .and_then(|rest| rest.split('?').next());
+    format!(
+        "{scheme}://{}",
+        public.unwrap_or_default().trim_start_matches("//")
+    )
 }
 
 impl fmt::Display for Location {
@@ -102,16 +123,27 @@ impl WebAddress {
         let authorization = (!credentials.is_empty()).then(|| basic_authorization(&credentials));
         (url.set_password(None).and(url.set_username(""))).map_err(|()| ADVICE)?;
         url.set_fragment(None);
-        let folder = url.path().trim_end_matches('/').replace('+', "%2B");
-        url.set_path(&format!("{folder}/"));
-        Ok(Self { url, authorization })
+        Ok(Self {
+            url,
+            is_file: true,
+            authorization,
+        })
+    }
+
+    fn into_root(mut self) -> Self {
+        let folder = self.url.path().trim_end_matches('/').replace('+', "%2B");
+        self.url.set_path(&format!("{folder}/"));
+        self.is_file = false;
+        self
     }
 
     /// The URL of a file in the repository.
     pub fn join(&self, path: RepositoryPath) -> Url {
         let path = utf8_percent_encode(path.0, ESCAPED_IN_PATH);
         let mut url = self.url.clone();
-        url.set_path(&format!("{}{path}", self.url.path()));
+        if !self.is_file {
+            url.set_path(&format!("{}{path}", self.url.path()));
+        }
         url
     }
 }
@@ -168,7 +200,9 @@ mod tests {
 
     #[test]
     fn special_characters_in_a_path_are_escaped() {
-        let address = WebAddress::parse("http://me:p%40ss@host:81/my repo//?token=1").unwrap();
+        let address = WebAddress::parse("http://me:p%40ss@host:81/my repo//?token=1")
+            .unwrap()
+            .into_root();
         let path = RepositoryPath::new("gtk+/%2e%2e/a?b#c").unwrap();
         let expected = "http://host:81/my%20repo/gtk%2B/%252e%252e/a%3Fb%23c?token=1";
         assert_eq!(address.join(path).as_str(), expected);

@@ -89,6 +89,11 @@ impl Remote {
         Ok(Self::at(locations.collect::<Result<_, _>>()?, timeout))
     }
 
+    /// For one file at an `http(s)` URL. Every path that is asked for leads to it.
+    pub fn of_file(url: &str, timeout: Duration) -> Result<Self, RemoteError> {
+        Ok(Self::at(vec![Location::of_file(url)?], timeout))
+    }
+
     fn at(locations: Vec<Location>, timeout: Duration) -> Self {
         Self {
             mirrors: locations.into_iter().map(Mirror::new).collect(),

@@ -30,6 +30,10 @@ pub struct Superblock {
 }
 
 impl Superblock {
+    pub fn is_gzip(&self) -> bool {
+        matches!(self.compression, Compression::Gzip)
+    }
+
     pub fn read(source: &impl Source) -> Result<Self> {
         let mut bytes = [0; LEN];
         source.read_at(0, &mut bytes)?;

@@ -121,8 +121,8 @@ pub fn describe<'a>(
     Ok(metadata)
 }
 
-/// Commands always; libraries, build files and manual pages if the name's third section says so.
-fn provides(contents: &Contents, subcat: &str) -> Result<Map<String, Value>> {
+/// The executable files and the symlinks in `bin/` and `sbin/`, as `provides` lists them.
+pub fn commands(contents: &Contents) -> Result<Map<String, Value>> {
     let mut provides = Map::new();
     for directory in ["bin", "sbin"] {
         for (name, inode) in list(contents, directory)? {
@@ -132,6 +132,12 @@ fn provides(contents: &Contents, subcat: &str) -> Result<Map<String, Value>> {
             }
         }
     }
+    Ok(provides)
+}
+
+/// Commands always; libraries, build files and manual pages if the name's third section says so.
+fn provides(contents: &Contents, subcat: &str) -> Result<Map<String, Value>> {
+    let mut provides = commands(contents)?;
     let wanted: fn(&Path) -> bool = match subcat {
         "libs" => is_library,
         "dev" | "mod" => is_build_file,

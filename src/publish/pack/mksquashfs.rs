@@ -1,31 +1,39 @@
 //! Running `mksquashfs`.
 
 use std::fs::{self, File, Metadata, Permissions};
-use std::io::{ErrorKind, Write};
+use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Command;
+use std::thread;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 
 use super::libraries::CACHE_FILE;
 use super::scratch::Scratch;
 use super::{PackOptions, Profile, Tree};
-use crate::publish::keys;
+use crate::publish::progress::{self, OnProgress, Progress};
+use crate::publish::subprocess;
 
 pub const COMPRESSORS: [&str; 7] = ["gzip", "zstd", "xz", "lz4", "lzo", "lzma", "none"];
 
-/// For its queues. By itself it takes a quarter of the machine's memory, and is no faster for it.
-const MEMORY: &str = "64M";
+/// The default of 9 takes over twice as long, for an image that is under 1% smaller.
+const GZIP_LEVEL: &str = "6";
+/// More would only cost memory: one thread writes the image.
+const MAX_THREADS: usize = 64;
+const MIN_MEMORY_MIB: usize = 64;
+/// From version 4.7 on, it refuses to start with much less than this for each thread, and one more.
+const MIB_PER_THREAD: usize = 8;
 
-/// Writes an image of `tree` in `scratch`, with `ld_so_cache` added to it as a file.
+/// Writes an image of `tree` in its scratch directory, with `ld_so_cache` added to it as a file.
 pub fn build(
     tree: &Tree,
     ld_so_cache: Option<&[u8]>,
     options: &PackOptions,
-    scratch: &Scratch,
+    progress: OnProgress,
 ) -> Result<File> {
+    let scratch = tree.scratch();
     let image = scratch.path().join("image");
     let mut command = Command::new("mksquashfs");
     match ld_so_cache {
@@ -48,7 +56,8 @@ pub fn build(
             command.args(["-root-gid", &status.gid().to_string()]);
         }
     }
-    command.args(["-mem", MEMORY]);
+    let threads = thread::available_parallelism().map_or(1, usize::from);
+    command.args(resource_options(threads));
     // Without the first, a file that cannot be read is packed as an empty one.
     command.args([
         "-exit-on-error",
@@ -59,6 +68,7 @@ pub fn build(
     ]);
     match options.compressor.as_deref().unwrap_or("gzip") {
         "none" => command.args(["-noI", "-noD", "-noF", "-noX"]),
+        "gzip" => command.args(["-comp", "gzip", "-Xcompression-level", GZIP_LEVEL]),
         name => command.args(["-comp", name]),
     };
     // A user's id means nothing on other machines. Only root can have chosen owners on purpose.
@@ -77,36 +87,58 @@ pub fn build(
         Some(seconds) => command.env("SOURCE_DATE_EPOCH", seconds.to_string()),
         None => command.env_remove("SOURCE_DATE_EPOCH"),
     };
-    command
-        .env_remove(keys::VARIABLE)
-        .current_dir(scratch.path())
-        .stdin(Stdio::null());
+    command.current_dir(scratch.path());
 
-    log::debug!("running {command:?}");
-    let output = match command.output() {
-        Err(error) if error.kind() == ErrorKind::NotFound => {
-            bail!("mksquashfs is not on PATH; install squashfs-tools")
+    let total = content_len(tree)?;
+    let step = format!("compressing {}", options.name);
+    let report = |pid| {
+        if let Some(read) = bytes_read_by(pid) {
+            progress(Progress::Bytes {
+                step: &step,
+                done: read.min(total),
+                total: Some(total),
+            });
         }
-        output => output?,
     };
-    let stderr = String::from_utf8_lossy(&output.stderr);
-    let lines = stderr
-        .lines()
-        .map(str::trim)
-        .filter(|line| !line.is_empty());
-    ensure!(
-        output.status.success(),
-        "mksquashfs failed ({}){}",
-        output.status,
-        lines
-            .take(10)
-            .map(|line| format!("\n  {line}"))
-            .collect::<String>()
-    );
-    lines
-        .take(10)
+    let output = progress::step(progress, &step, || {
+        subprocess::run_from_package("squashfs-tools", &mut command, scratch.path(), &report)
+    })?;
+    output
+        .iter()
         .for_each(|line| log::warn!("mksquashfs: {line}"));
     Ok(File::open(image)?)
+}
+
+/// By itself it takes a quarter of the machine's memory for its queues, and is no faster for it.
+fn resource_options(cores: usize) -> [String; 4] {
+    let threads = cores.min(MAX_THREADS);
+    let memory = MIN_MEMORY_MIB.max((threads + 1) * MIB_PER_THREAD);
+    [
+        "-processors".into(),
+        threads.to_string(),
+        "-mem".into(),
+        format!("{memory}M"),
+    ]
+}
+
+fn content_len(tree: &Tree) -> Result<u64> {
+    let mut len = 0u64;
+    tree.walk(|_, entry| {
+        if entry.file_type()?.is_file() {
+            len = len.saturating_add(entry.metadata()?.len());
+        }
+        Ok(())
+    })?;
+    Ok(len)
+}
+
+/// The kernel's count. Before version 4.6, `mksquashfs` has no progress that a program can read.
+fn bytes_read_by(pid: u32) -> Option<u64> {
+    let counters = fs::read_to_string(format!("/proc/{pid}/io")).ok()?;
+    let read = counters
+        .lines()
+        .find_map(|line| line.strip_prefix("rchar: "));
+    read?.parse().ok()
 }
 
 fn write_cache_file(cache: &[u8], root: &Metadata, scratch: &Scratch) -> Result<PathBuf> {
@@ -136,4 +168,16 @@ fn sort_file(root: &Path, profile: &Profile) -> Vec<u8> {
         lines.extend(format!(" {priority}\n").bytes());
     }
     lines
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_memory_grows_with_the_threads() {
+        assert_eq!(resource_options(2), ["-processors", "2", "-mem", "64M"]);
+        assert_eq!(resource_options(17), ["-processors", "17", "-mem", "144M"]);
+        assert_eq!(resource_options(384), ["-processors", "64", "-mem", "520M"]);
+    }
 }

@@ -1,42 +1,60 @@
 //! `pack`: turns a directory, an archive or an image into a signed package in a repository.
 
+mod build_folders;
+mod bytecode;
+mod checks;
+mod commands;
 mod libraries;
+mod macos;
 mod metadata;
 mod mksquashfs;
 mod naming;
 mod neighbors;
 mod options;
+mod paths;
+mod permissions;
 mod profile;
+mod program;
+mod relocate;
 mod scratch;
 mod source;
-mod tarball;
 mod tree;
+mod unpack;
+mod warm;
 mod warnings;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use jiff::Timestamp;
 use serde::Serialize;
 
+pub(super) use commands::check_command_name;
+pub use commands::parse_command;
 pub use metadata::About;
 pub use mksquashfs::COMPRESSORS;
 pub use naming::full_name;
 pub use options::{PackOptions, parse_variable, source_date_epoch};
+pub(super) use options::{check_variable, runs_here};
 pub use profile::Profile;
 pub(super) use scratch::Scratch;
 pub use source::is_within;
 pub(super) use tree::Tree;
+#[cfg(fuzzing)]
+pub use unpack::fuzz;
 
+use self::bytecode::Bytecode;
 use self::source::SourceKind;
+use self::warnings::Scanned;
 use super::decisions::Decisions;
 use super::package_file;
+use super::progress::{self, OnProgress};
 use super::repository::{Repository, create_directory, package_path};
 use crate::atomic::Draft;
 use crate::format::ldso;
 use crate::name::FullName;
-use crate::references::{Contents, Directory, References};
+use crate::references::{Contents, Directory, Inventory, References};
 use crate::trust::{Digest, PrivateKey};
 
 /// A package that has been added to a repository.
@@ -48,83 +66,120 @@ pub struct Packed {
     pub size: u64,
 }
 
-/// Packs a directory or a file, whose format is told by its content. The source is never changed.
-pub fn pack(
-    source: &Path,
-    options: &PackOptions,
-    repository: &Repository,
-    key: &PrivateKey,
-) -> Result<Packed> {
-    let pack = || {
-        let kind = SourceKind::of(source, &repository.root)?;
-        let scratch = Scratch::new(&repository.packages_dir())?;
+/// Makes packages in one repository.
+#[derive(Clone, Copy)]
+pub struct Packer<'a> {
+    pub repository: &'a Repository,
+    pub key: &'a PrivateKey,
+    pub progress: OnProgress<'a>,
+}
+
+impl Packer<'_> {
+    /// Packs a directory or a file, whose format is told by its content. The source is never changed.
+    pub fn pack(&self, source: &Path, options: &PackOptions) -> Result<Packed> {
+        let kind = SourceKind::of(source, &self.repository.root)?;
+        let scratch = Scratch::new(&self.repository.packages_dir())?;
         let tree = match kind {
             SourceKind::Image => {
-                ensure!(
-                    options.compressor.is_none(),
-                    "an image is packed as it is, so --compressor cannot apply; leave it out"
-                );
-                return pack_image(&File::open(source)?, options, repository, key, &scratch);
+                options.check_for_image()?;
+                let warn = |scanned: &Scanned| self.warn(scanned, options, None);
+                return self.add_image(&File::open(source)?, options, &scratch, warn);
             }
-            SourceKind::Directory => Tree::of_directory(source, &scratch)?,
-            SourceKind::Tarball(compression) => {
-                let directory = scratch.path().join("tree");
-                let root =
-                    tarball::unpack(source, compression, &directory, options.keep_top_folder)?;
-                Tree::of_unpacked(root, &scratch)
+            SourceKind::Directory => {
+                let mut tree = Tree::of_directory(source, &scratch)?;
+                if let Some(root) = options.root_path()? {
+                    tree.descend(&[&root])?;
+                }
+                macos::remove_metadata(&mut tree)?;
+                tree
             }
+            SourceKind::OtherFile => Tree::unpack(&[source], options, &scratch, self.progress)?,
         };
-        pack_tree(tree, options, repository, key)
-    };
-    pack().with_context(|| format!("cannot pack {}", source.display()))
-}
+        self.pack_tree(tree, options)
+    }
 
-/// Applies the options that change files, builds the image, and adds the package.
-pub(super) fn pack_tree(
-    tree: Tree,
-    options: &PackOptions,
-    repository: &Repository,
-    key: &PrivateKey,
-) -> Result<Packed> {
-    let files = Directory(tree.root());
-    let contents = Contents::new(&files, &repository.database, &options.name);
-    let ld_so_cache = libraries::for_directory(&contents)?;
-    let image = mksquashfs::build(&tree, ld_so_cache.as_deref(), options, tree.scratch())?;
-    pack_image(&image, options, repository, key, tree.scratch())
-}
+    /// Applies the options that change files, builds the image, and adds the package.
+    pub(super) fn pack_tree(&self, mut tree: Tree, options: &PackOptions) -> Result<Packed> {
+        let bytecode = Bytecode::find(&tree)?;
+        commands::link(&mut tree, &options.commands)?;
+        if options.world_readable {
+            permissions::make_world_readable(&mut tree)?;
+        }
+        if options.relocate {
+            let relocate = || relocate::relocate(&mut tree, &options.name, self.repository);
+            let left_alone = progress::step(self.progress, "relocating", relocate);
+            relocate::warn_of(&left_alone.context("cannot relocate it")?);
+        }
+        bytecode.keep_valid(&mut tree, options.epoch)?;
 
-/// Describes, hashes and signs an image, and adds the package to the repository.
-fn pack_image(
-    file: &File,
-    options: &PackOptions,
-    repository: &Repository,
-    key: &PrivateKey,
-    scratch: &Scratch,
-) -> Result<Packed> {
-    let len = file.metadata()?.len();
-    let image = package_file::image_at(file, 0)?;
-    let contents = Contents::new(&image, &repository.database, &options.name);
-    let ld_so_cache = libraries::for_image(&contents)?;
-    let own_libraries = ldso::parse(ld_so_cache.as_deref().unwrap_or_default());
-    let references = References::scan(&contents, &own_libraries.unwrap_or_default())?;
-    warnings::warn(&contents, &references, &options.name, repository)?;
+        let mut options = options.clone();
+        if !options.warm.is_empty() {
+            options.profile = warm::record(&tree, &options, self)?;
+        }
+        let image = self.build_image(&tree, &options)?;
+        let warn = |scanned: &Scanned| self.warn(scanned, &options, tree.source_dir());
+        self.add_image(&image, &options, tree.scratch(), warn)
+    }
 
-    let created = match options.epoch {
-        Some(seconds) => Timestamp::from_second(seconds.into())?,
-        None => Timestamp::now(),
-    };
-    let mut metadata =
-        metadata::describe(options, &contents, ld_so_cache, &references, len, created)?;
-    let draft = Draft::new(scratch.path())?;
-    let id = package_file::write_signed(draft.file(), file, created, key, |table| {
-        Ok(metadata.bytes_for(table)?)
-    })?;
-    Ok(Packed {
-        name: options.name.clone(),
-        id,
-        size: draft.file().metadata()?.len(),
-        path: add_to_repository(draft, &options.name, &id, repository)?,
-    })
+    fn build_image(&self, tree: &Tree, options: &PackOptions) -> Result<File> {
+        let files = Directory(tree.root());
+        let contents = Contents::new(&files, &self.repository.database, &options.name);
+        let ld_so_cache = libraries::for_directory(&contents)?;
+        mksquashfs::build(tree, ld_so_cache.as_deref(), options, self.progress)
+    }
+
+    /// Says what will go wrong when the package is used.
+    fn warn(
+        &self,
+        scanned: &Scanned,
+        options: &PackOptions,
+        source_dir: Option<&Path>,
+    ) -> Result<()> {
+        checks::warn(scanned.contents, &options.name)?;
+        warnings::warn(scanned, options, source_dir, self.repository)
+    }
+
+    /// Describes, hashes and signs an image, and adds the package to the repository.
+    fn add_image(
+        &self,
+        file: &File,
+        options: &PackOptions,
+        scratch: &Scratch,
+        warn: impl FnOnce(&Scanned) -> Result<()>,
+    ) -> Result<Packed> {
+        let len = file.metadata()?.len();
+        let image = package_file::image_at(file, 0)?;
+        let contents = &Contents::new(&image, &self.repository.database, &options.name);
+        let ld_so_cache = libraries::for_image(contents)?;
+        let own_libraries = ldso::parse(ld_so_cache.as_deref().unwrap_or_default());
+        let inventory = &Inventory::read(contents)?;
+        let references =
+            &References::find(contents, inventory, &own_libraries.unwrap_or_default())?;
+        warn(&Scanned {
+            contents,
+            inventory,
+            references,
+        })?;
+
+        let created = match options.epoch {
+            Some(seconds) => Timestamp::from_second(seconds.into())?,
+            None => Timestamp::now(),
+        };
+        let mut metadata =
+            metadata::describe(options, contents, ld_so_cache, references, len, created)?;
+        let draft = Draft::new(scratch.path())?;
+        let id = progress::step(self.progress, "signing", || {
+            package_file::write_signed(draft.file(), file, created, self.key, |table| {
+                Ok(metadata.bytes_for(table)?)
+            })
+        })?;
+        Ok(Packed {
+            name: options.name.clone(),
+            id,
+            size: draft.file().metadata()?.len(),
+            path: add_to_repository(draft, &options.name, &id, self.repository)?,
+        })
+    }
 }
 
 /// Moves a package file to its path, and marks earlier builds of its name as replaced.

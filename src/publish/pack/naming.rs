@@ -2,11 +2,14 @@
 
 use anyhow::{Result, bail};
 
+use crate::error::Failure;
 use crate::format::apdb::MAX_FIELD;
 use crate::name::{FullName, Platform};
 use crate::publish::repository::package_path;
 use crate::trust::Digest;
 
+const PLATFORMS_HINT: &str =
+    "OS is linux, darwin, windows or any; ARCH is amd64, arm64, 386, arm, riscv64 or any";
 const NAME_FORMAT_HINT: &str = "write CATEGORY.PACKAGE[.PART].VERSION[.OS.ARCH], such as dev-lang.node.core.20.1.0.linux.amd64";
 
 /// Checks a name that the user gave. One without a platform gets this machine's.
@@ -15,8 +18,8 @@ pub fn full_name(given: &str) -> Result<FullName> {
     let (name, platform) = match Platform::split_suffix(given) {
         Some(parts) => parts,
         None if ends_like_a_platform(given) => bail!(
-            "\"{given}\" does not end in a known platform\n  \
-             OS is linux, darwin, windows or any; ARCH is amd64, arm64, 386, arm, riscv64 or any"
+            Failure::other(format!("\"{given}\" does not end in a known platform"))
+                .hint(PLATFORMS_HINT)
         ),
         None => (given, Platform::host()),
     };
@@ -34,7 +37,8 @@ pub fn full_name(given: &str) -> Result<FullName> {
             }
             "it is so long that its path in the repository would be over 256 bytes"
         };
-    bail!("\"{given}\" cannot name a package: {problem}\n  {NAME_FORMAT_HINT}")
+    let cause = format!("\"{given}\" cannot name a package: {problem}");
+    bail!(Failure::other(cause).hint(NAME_FORMAT_HINT))
 }
 
 /// Whether the name ends in a misspelled platform, such as `.linux.x86_64` or `.amd64`.

@@ -8,6 +8,7 @@ use anyhow::Result;
 
 use crate::format::metadata::Metadata;
 use crate::name::{FullName, Platform, collation_key};
+use crate::publish::decisions::Decisions;
 use crate::publish::package_file::PackageFile;
 use crate::publish::repository::Repository;
 use crate::references::{CacheEntry, Contents, Files, Library, Packages, Place};
@@ -41,7 +42,11 @@ struct Provided {
 impl<'a, F> Neighbors<'a, F> {
     pub fn new(new: &'a Contents<'a, F>, name: &FullName, repository: &Repository) -> Result<Self> {
         let mut packages = Vec::new();
-        for (other, paths) in repository.builds()? {
+        let decisions = Decisions::load(repository)?;
+        for (other, mut paths) in repository.builds()? {
+            paths.retain(|path| {
+                !decisions.replaced.contains(path) && !decisions.withdrawn.contains(&other)
+            });
             if let Some(other) = other.parse::<FullName>().ok().filter(|other| other != name) {
                 packages.extend(paths.iter().map(|path| Neighbor {
                     name: other.clone(),
@@ -62,7 +67,8 @@ impl<'a, F> Neighbors<'a, F> {
         })
     }
 
-    /// The newest package whose `ld.so.cache` lists the library, and the path there.
+    /// The newest package whose `ld.so.cache` lists the library, and the path there. A package
+    /// without commands comes first, since a program may bring an old or altered copy for itself.
     pub fn library_provider(&mut self, library: &Library) -> Option<(Neighbor, PathBuf)> {
         let key = (library.name.clone(), library.abi);
         self.provided().libraries.get(&key).cloned()
@@ -71,6 +77,7 @@ impl<'a, F> Neighbors<'a, F> {
     fn provided(&mut self) -> &Provided {
         self.provided.get_or_insert_with(|| {
             let mut provided = Provided::default();
+            let mut of_library_packages = HashMap::new();
             let is_usable =
                 |it: &&Neighbor| self.platform.os() == "any" || it.name.platform() == self.platform;
             for package in self.packages.iter().filter(is_usable) {
@@ -80,12 +87,15 @@ impl<'a, F> Neighbors<'a, F> {
                 for command in metadata.commands() {
                     provided.commands.insert(command.into(), package.clone());
                 }
+                let libraries = match metadata.commands().is_empty() {
+                    true => &mut of_library_packages,
+                    false => &mut provided.libraries,
+                };
                 for entry in metadata.libraries().into_iter().rev() {
-                    provided
-                        .libraries
-                        .insert((entry.name, entry.abi), (package.clone(), entry.path));
+                    libraries.insert((entry.name, entry.abi), (package.clone(), entry.path));
                 }
             }
+            provided.libraries.extend(of_library_packages);
             provided
         })
     }

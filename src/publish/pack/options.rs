@@ -2,12 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::env;
+use std::path::PathBuf;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 
+use super::commands::Commands;
+use super::paths::normalize;
 use super::{About, Profile};
+use crate::error::Failure;
 use crate::format::metadata::is_variable_name;
-use crate::name::FullName;
+use crate::name::{FullName, Platform};
 
 /// The options of `pack`, from the command line or from a recipe.
 #[derive(Clone)]
@@ -18,6 +22,16 @@ pub struct PackOptions {
     pub compressor: Option<String>,
     /// Whether an archive's single top folder stays in the package.
     pub keep_top_folder: bool,
+    /// The folder of the source that becomes the package.
+    pub root: Option<PathBuf>,
+    pub commands: Commands,
+    pub relocate: bool,
+    /// Whether to let all users read every file.
+    pub world_readable: bool,
+    /// Shell lines whose reads become the start-up profile.
+    pub warm: Vec<String>,
+    /// Whether to pack without that profile on a machine that cannot mount.
+    pub warm_is_optional: bool,
     /// Variables for the package's commands. In a value, `{root}` is its folder on the mount.
     pub env: BTreeMap<String, String>,
     /// A start-up profile that was recorded earlier.
@@ -34,11 +48,67 @@ impl PackOptions {
             about: About::default(),
             compressor: None,
             keep_top_folder: false,
+            root: None,
+            commands: Commands::new(),
+            relocate: false,
+            world_readable: false,
+            warm: Vec::new(),
+            warm_is_optional: false,
             env: BTreeMap::new(),
             profile: Profile::default(),
             epoch: None,
         }
     }
+
+    /// Finds the mistakes that need no source, so that they do not cost a download.
+    pub fn check(&self) -> Result<()> {
+        self.root_path()?;
+        let platform = self.name.platform();
+        ensure!(
+            self.warm.is_empty() || runs_here(platform),
+            "--warm runs the package, and this machine cannot run one for {platform}"
+        );
+        Ok(())
+    }
+
+    /// Refuses the options that would change an image's files.
+    pub(super) fn check_for_image(&self) -> Result<()> {
+        let options = [
+            ("--compressor", self.compressor.is_some()),
+            ("--root", self.root.is_some()),
+            ("--command", !self.commands.is_empty()),
+            ("--relocate", self.relocate),
+            ("--world-readable", self.world_readable),
+            ("--warm", !self.warm.is_empty()),
+        ];
+        if let Some((option, _)) = options.iter().find(|(_, is_given)| *is_given) {
+            let cause = format!("an image is packed as it is, so {option} cannot apply");
+            bail!(
+                Failure::other(cause).hint("unpack it with `unsquashfs`, and pack the directory")
+            );
+        }
+        Ok(())
+    }
+
+    /// `root`, as a plain relative path.
+    pub(super) fn root_path(&self) -> Result<Option<PathBuf>> {
+        let plain = |root: &PathBuf| {
+            normalize(root.strip_prefix("/").unwrap_or(root))
+                .with_context(|| format!("the root {} would leave the source", root.display()))
+        };
+        self.root.as_ref().map(plain).transpose()
+    }
+
+    /// `node` in `dev-lang.node.core.22`.
+    pub(super) fn package_section(&self) -> &str {
+        self.name.as_str().split('.').nth(1).unwrap_or_default()
+    }
+}
+
+/// Whether this machine can run a package of that platform.
+pub fn runs_here(platform: Platform) -> bool {
+    let host = Platform::host();
+    [host.os(), "any"].contains(&platform.os()) && [host.arch(), "any"].contains(&platform.arch())
 }
 
 /// `NAME=VALUE`. The value is kept exactly as it is.

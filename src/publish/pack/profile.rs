@@ -55,6 +55,14 @@ impl Profile {
         reads.collect::<Result<_>>().map(Self)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn append(&mut self, later: Self) {
+        self.0.extend(later.0);
+    }
+
     /// Each file once, in order of first use.
     pub fn files(&self) -> impl Iterator<Item = &Path> {
         let mut seen = HashSet::new();

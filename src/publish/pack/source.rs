@@ -1,18 +1,18 @@
 //! Telling what kind of source a path is.
 
 use std::fs::File;
-use std::io::Read;
 use std::path::Path;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 
-use super::tarball::Compression;
+use super::program::read_head;
 
 #[derive(Clone, Copy)]
 pub enum SourceKind {
     Directory,
-    Tarball(Compression),
     Image,
+    /// An archive or a program. `unpack` tells which.
+    OtherFile,
 }
 
 impl SourceKind {
@@ -26,22 +26,12 @@ impl SourceKind {
             );
             return Ok(Self::Directory);
         }
-        ensure!(
-            status.is_file(),
-            "it is neither a directory nor a regular file"
-        );
-        let mut head = Vec::new();
-        File::open(source)?.take(512).read_to_end(&mut head)?;
-        if head.starts_with(b"hsqs") {
-            return Ok(Self::Image);
-        }
-        match Compression::of(&head) {
-            Some(compression) => Ok(Self::Tarball(compression)),
-            None => bail!(
-                "it is not a SquashFS image or a tarball (plain, gzip, xz or zstd)\n  \
-                 put its files in a directory, and pack that"
-            ),
-        }
+        let is_image = status.is_file() && read_head(File::open(source)?, 4)? == b"hsqs";
+        Ok(if is_image {
+            Self::Image
+        } else {
+            Self::OtherFile
+        })
     }
 }
 
