@@ -191,3 +191,13 @@ pub fn try_in_child(attempt: impl FnOnce() -> io::Result<()>) -> io::Result<()> 
         Some(errno) => Err(io::Error::from_raw_os_error(errno)),
     }
 }
+
+/// Gives the calling thread a descriptor table of its own, with only the standard streams in it.
+///
+/// Afterwards that thread must not use or drop a descriptor that was opened before.
+pub fn drop_descriptors_in_thread() -> io::Result<()> {
+    const CLOSE_RANGE_UNSHARE: libc::c_uint = 2;
+    // SAFETY: other threads keep their descriptors, and the caller uses none of them here.
+    let result = unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, CLOSE_RANGE_UNSHARE) };
+    check_errno(result as libc::c_int).map(drop)
+}

@@ -94,10 +94,11 @@ pub struct Xattr {
 
 /// The kernel's cache of file contents.
 pub trait PageCache: Send + Sync {
-    /// Stores a file's whole content, if the kernel knows the inode.
+    /// Stores bytes of a file from an offset that is a multiple of the page size. False if the
+    /// kernel does not know the inode.
     ///
     /// It waits for reads that are under way, so it must not be called while answering a request.
-    fn fill(&self, ino: Ino, content: &[u8]);
+    fn fill(&self, ino: Ino, offset: u64, bytes: &[u8]) -> bool;
 }
 
 /// The content of one mount.

@@ -11,6 +11,7 @@ use std::time::Instant;
 use fuser::SessionACL;
 
 use super::Connection;
+use super::pages::KernelPages;
 use super::requests::{InodeLifetime, RequestHandler};
 use super::thread_stop::ThreadStop;
 use super::waiting::WaitingRequests;
@@ -53,7 +54,7 @@ impl Session {
             Arc::clone(&thread_stop),
         );
         let session = replay_init(connection, handler, threads)?;
-        tree.attach(Arc::new(session.notifier()));
+        tree.attach(Arc::new(KernelPages(connection.device.try_clone()?)));
         thread::Builder::new()
             .name("session".into())
             .spawn(move || ended(session.run()))?;

@@ -40,7 +40,7 @@ impl PackageFiles {
         }
     }
 
-    fn name(&self) -> &FullName {
+    pub fn name(&self) -> &FullName {
         match &self.source {
             PackageSource::Signed(package) => &package.name,
             PackageSource::Unsigned(unsigned) => &unsigned.name,

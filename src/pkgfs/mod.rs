@@ -5,6 +5,7 @@ mod attr;
 mod files;
 mod ld_cache;
 mod owners;
+mod starts;
 mod trace;
 mod unsigned;
 
@@ -15,12 +16,14 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+pub use starts::MountPath;
 pub use trace::Trace;
 
 use self::ahead::ReadAhead;
 use self::files::{PackageFiles, PackageSource, root_of};
 use self::ld_cache::LdCache;
 use self::owners::{InodeOwners, Owner};
+use self::starts::Starts;
 use self::unsigned::UnsignedPackages;
 use crate::catalog::CatalogError;
 use crate::database::Database;
@@ -41,6 +44,7 @@ pub struct Options {
     /// Whether the kernel holds inodes that an earlier server gave it.
     pub inherited: bool,
     pub trace: Option<Trace>,
+    pub mount_path: MountPath,
 }
 
 /// One database as a file tree.
@@ -50,6 +54,7 @@ pub struct PackageTree {
     ld_cache: LdCache,
     unsigned: Option<UnsignedPackages>,
     ahead: ReadAhead,
+    starts: Arc<Starts>,
     trace: Option<Trace>,
     pages: OnceLock<Arc<dyn PageCache>>,
     inherited: bool,
@@ -68,8 +73,9 @@ enum Node {
 }
 
 impl PackageTree {
-    pub fn new(database: Arc<Database>, options: Options) -> Self {
-        Self {
+    pub fn new(database: Arc<Database>, options: Options) -> Arc<Self> {
+        Arc::new_cyclic(|tree| Self {
+            starts: Starts::new(tree.clone(), database.directory.join("starts"), options.mount_path),
             owners: InodeOwners::default(),
             ld_cache: LdCache::new(database.clone()),
             unsigned: (options.unsigned)
@@ -81,7 +87,7 @@ impl PackageTree {
             references: Mutex::default(),
             last_root_answer: Mutex::new(options.inherited.then(Instant::now)),
             database,
-        }
+        })
     }
 
     /// Returns once every name in the root that the kernel has cached so far has expired.
@@ -218,7 +224,10 @@ impl Tree for PackageTree {
                     lifetime: ROOT_NAME_LIFETIME,
                 })
             }
-            Node::Inside(files) => files.lookup(parent, name),
+            Node::Inside(files) => {
+                self.starts.note_name(files.first_inode, parent, Some(name));
+                files.lookup(parent, name)
+            }
             _ => Err(TreeError::WrongKind),
         }
     }
@@ -243,10 +252,13 @@ impl Tree for PackageTree {
     fn list(&self, directory: Ino, position: u64, wait: Wait, visit: Visit<'_>) -> Result<()> {
         match self.node(directory, wait)? {
             Node::Root => Err(TreeError::Denied),
-            Node::Inside(files) => files.list(directory, position, &mut |name, entry, next| {
-                self.ahead.note_listed(entry.attr.ino);
-                visit(name, entry, next)
-            }),
+            Node::Inside(files) => {
+                self.starts.note_name(files.first_inode, directory, None);
+                files.list(directory, position, &mut |name, entry, next| {
+                    self.ahead.note_listed(entry.attr.ino);
+                    visit(name, entry, next)
+                })
+            }
             _ => Err(TreeError::WrongKind),
         }
     }
@@ -260,6 +272,7 @@ impl Tree for PackageTree {
             Node::Inside(files) => {
                 let file = files.inode(ino)?;
                 let bytes = offset..offset.saturating_add(len as u64);
+                self.starts.note_read(files.first_inode, ino, offset..bytes.end.min(file.size()));
                 match (&self.trace, self.pages.get(), wait) {
                     (Some(trace), ..) => trace.record(&files, &file, bytes)?,
                     // Every read comes with `Wait::No` first, so each is noted once.
@@ -277,11 +290,16 @@ impl Tree for PackageTree {
         }
     }
 
-    fn note_program_start(&self, ino: Ino, _process: u32) {
-        if let Ok(Node::Inside(files)) = self.node(ino, Wait::No)
-            && let (PackageSource::Signed(package), Ok(file)) = (&files.source, files.inode(ino))
-        {
+    fn note_program_start(&self, ino: Ino, process: u32) {
+        let Ok(Node::Inside(files)) = self.node(ino, Wait::No) else {
+            return;
+        };
+        if let (PackageSource::Signed(package), Ok(file)) = (&files.source, files.inode(ino)) {
             package.note_program_start(&file);
+        }
+        // A trace must see every read, which a replay would keep from it.
+        if self.trace.is_none() {
+            self.starts.begin(files.first_inode, ino, process);
         }
     }
 

@@ -14,12 +14,12 @@ use rustix::io::retry_on_intr;
 
 use crate::daemon::control::Watch;
 use crate::daemon::messages::ServerStart;
-use crate::daemon::plan::Recording;
 use crate::error::WithHint;
+use crate::daemon::plan::{Plan, Recording, RunMode};
 use crate::install::{self, Mode, Reporter};
 use crate::mounts::MountSpec;
 use crate::name::Platform;
-use crate::pkgfs::{self, PackageTree, Trace};
+use crate::pkgfs::{self, MountPath, PackageTree, Trace};
 use crate::service::{Request, Response, Service};
 
 /// A database's package tree, and where it is mounted.
@@ -37,7 +37,7 @@ impl DatabaseMount {
         name: &str,
         spec: &MountSpec,
         unsigned: Option<PathBuf>,
-        recording: Option<&Recording>,
+        plan: &Plan,
         start: ServerStart,
     ) -> Result<Self> {
         let database = service.database(Some(name))?;
@@ -56,11 +56,15 @@ impl DatabaseMount {
         let options = pkgfs::Options {
             unsigned: unsigned.clone(),
             inherited: !start.is_first(),
-            trace: recording.map_or(Ok(None), |recording| open_trace(service, name, recording))?,
+            trace: (plan.recording.as_ref()).map_or(Ok(None), |it| open_trace(service, name, it))?,
+            mount_path: match plan.run_mode {
+                RunMode::Private => MountPath::OfPrograms(spec.point.clone()),
+                _ => MountPath::Own(spec.point.clone()),
+            },
         };
         Ok(Self {
             name: name.to_owned(),
-            tree: Arc::new(PackageTree::new(Arc::clone(database), options)),
+            tree: PackageTree::new(Arc::clone(database), options),
             spec: spec.clone(),
             unsigned,
         })

@@ -66,7 +66,7 @@ impl ServedTrees {
                         name,
                         &mount.spec,
                         unsigned,
-                        plan.recording.as_ref(),
+                        plan,
                         start,
                     )?;
                     trees

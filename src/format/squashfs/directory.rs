@@ -146,6 +146,13 @@ impl Image {
         Ok(entries)
     }
 
+    /// The first name in `directory` of the inode with this number.
+    pub fn name_of(&self, directory: &Inode, number: u32) -> Result<Option<Vec<u8>>> {
+        let mut entries = self.entries(directory)?;
+        let found = entries.find(|entry| !entry.as_ref().is_ok_and(|entry| entry.number != number));
+        Ok(found.transpose()?.map(|entry| entry.name))
+    }
+
     pub fn inode_of(&self, entry: &DirEntry) -> Result<Inode> {
         self.numbered_inode_at(entry.inode, entry.number)
     }

@@ -150,7 +150,7 @@ impl Scans {
             } else if batch.progress.lock().pushed.insert(number, size).is_none() {
                 bytes.clear();
                 image.read(&file, 0, size as usize, &mut bytes)?;
-                pages.fill(ino, &bytes);
+                pages.fill(ino, 0, &bytes);
             }
             total += size.min(SMALL_FILE);
         }
