@@ -45,7 +45,7 @@ lint: test-tools
 # Each suite in turn, or those in SUITES. It rewrites the figures in docs/performance.md.
 .PHONY: bench
 bench:
-	@scripts/need cargo cc mksquashfs squashfuse_ll nginx python3
+	@scripts/need cargo cc mksquashfs squashfuse_ll mkfs.erofs nginx python3 pip npm curl unzip
 	$(CARGO) bench --locked --bench bench -- $(SUITES)
 
 SOAK_SECONDS ?= 300

@@ -1,15 +1,14 @@
 //! An installed package against the unpacked tree, the kernel's driver and `squashfuse_ll`.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::thread;
 
-use crate::chart::{self, Group};
 use crate::measure::{finish, median, millis, rounds};
 use crate::support::{Client, Random, Repo, Scratch, full};
-use crate::table::{Table, against, docs};
+use crate::table::{Table, against};
 use crate::trees::{self, Tree};
 
 const WARM_TARGET: f64 = 1.15;
@@ -25,7 +24,7 @@ const WORKS: [Work; 6] = [
     Work {
         title: "Walk and stat",
         on_python: true,
-        run: walk,
+        run: trees::walk,
         fresh_target: Some(0.7),
     },
     Work {
@@ -59,14 +58,6 @@ const WORKS: [Work; 6] = [
         fresh_target: None,
     },
 ];
-
-fn walk(root: &Path) {
-    finish(
-        Command::new("find")
-            .arg(root)
-            .args(["-printf", "%s %m %T@\n"]),
-    );
-}
 
 fn two_readers(root: &Path) {
     thread::scope(|scope| {
@@ -145,7 +136,6 @@ pub fn run() -> Table {
         "apkg ÷ kernel, fresh",
         "Warm",
     ]);
-    let mut groups = Vec::new();
     for compressor in ["gzip", "zstd"] {
         let [python, toolchain] =
             [trees::python(), trees::toolchain()].map(|tree| Subject::new(tree, compressor));
@@ -173,20 +163,7 @@ pub fn run() -> Table {
                     .chain(cells)
                     .chain(ratios),
             );
-            if compressor == "gzip" {
-                let labels = ["apkg", "kernel SquashFS", "squashfuse_ll", "unpacked"];
-                let bars = labels
-                    .into_iter()
-                    .zip(times.map(|[fresh, _]| fresh))
-                    .collect();
-                groups.push(Group {
-                    title: work.title.to_owned(),
-                    bars,
-                });
-            }
         }
     }
-    let title = "First run on a new mount of a gzip image (shorter is better)";
-    fs::write(docs().join("performance.svg"), chart::svg(title, &groups)).unwrap();
     table
 }

@@ -3,15 +3,20 @@
 //! Each suite's table is printed, and replaces the one in `docs/performance.md`.
 
 mod chart;
+mod links;
 mod local;
 mod measure;
 mod network;
 mod publishing;
+mod race;
 mod scale;
+mod starts;
 #[path = "../integration/support/mod.rs"]
 pub mod support;
 mod table;
+mod toolchains;
 mod trees;
+mod upgrades;
 mod views;
 
 use table::Table;
@@ -19,6 +24,9 @@ use table::Table;
 type Suite = (&'static str, fn() -> Table);
 
 const SUITES: &[Suite] = &[
+    ("race", race::run),
+    ("starts", starts::run),
+    ("upgrades", upgrades::run),
     ("local", local::run),
     ("network", network::run),
     ("publishing", publishing::run),

@@ -6,16 +6,14 @@ use std::net::TcpStream;
 use std::path::Path;
 use std::time::Duration;
 
+use crate::links::SLOW;
 use crate::measure::{command_millis, medians, millis, rounds};
 use crate::support::{Mount, Repo, Server, full};
 use crate::table::{Table, against};
 use crate::trees;
 
-const DELAY: Duration = Duration::from_millis(20);
-const BITS_PER_SECOND: u64 = 100_000_000;
-
 /// A repository of one package behind the slow link.
-struct Link {
+struct Served {
     name: &'static str,
     repo: Repo,
     server: Server,
@@ -24,13 +22,12 @@ struct Link {
 /// Milliseconds, megabytes and requests.
 type Cost = [f64; 3];
 
-impl Link {
+impl Served {
     fn new(name: &'static str, source: &Path, options: &[&str]) -> Self {
         let repo = Repo::new();
         repo.pack_with(&full(name), source, options).success();
         repo.publish().success();
-        let server = repo.serve();
-        server.shape(DELAY, BITS_PER_SECOND);
+        let server = SLOW.serve(&repo);
         Self { name, repo, server }
     }
 
@@ -67,17 +64,18 @@ impl Link {
     }
 
     /// A mount that has the catalog and nothing else, and no connection open.
-    fn mount(&self) -> Mount {
-        let mount = self.repo.client_of(&self.server).mount();
+    fn mount(&self, fetch_ahead: &str) -> Mount {
+        let client = self.repo.client_of(&self.server);
+        let mount = client.env("APKG_FETCH_AHEAD", fetch_ahead).mount();
         std::thread::sleep(Duration::from_millis(200));
         self.server.stop();
         self.server.resume();
         mount
     }
 
-    fn on_mount(&self, work: fn(&Path)) -> Cost {
+    fn on_mount(&self, fetch_ahead: &str, work: fn(&Path)) -> Cost {
         medians(rounds(), || {
-            let mount = self.mount();
+            let mount = self.mount(fetch_ahead);
             self.cost(|| millis(|| work(&mount.path(full(self.name)))))
         })
     }
@@ -93,7 +91,7 @@ impl Link {
 
 pub fn run() -> Table {
     let (python, toolchain) = (trees::python(), trees::toolchain());
-    let plain = Link::new(python.name, &python.image("gzip"), &[]);
+    let plain = Served::new(python.name, &python.image("gzip"), &[]);
     let package = plain.download(&plain.repo.package_file(python.name));
 
     let mut table = Table::new(&[
@@ -125,7 +123,13 @@ pub fn run() -> Table {
     row("Download the Python package", package, package, [None; 2]);
     row(
         "Start Python",
-        plain.on_mount(trees::start_python),
+        plain.on_mount("on", trees::start_python),
+        package,
+        [Some(0.4), None],
+    );
+    row(
+        "Start Python, fetching ahead off",
+        plain.on_mount("off", trees::start_python),
         package,
         [Some(0.4), Some(0.3)],
     );
@@ -140,10 +144,10 @@ pub fn run() -> Table {
                 .chain(trees::python_start(&tracer.path(full(python.name)))),
         )
         .success();
-    let profiled = Link::new(python.name, &python.root, &["--prefetch", &profile]);
+    let profiled = Served::new(python.name, &python.root, &["--prefetch", &profile]);
     row(
         "Start Python, with a profile",
-        profiled.on_mount(trees::start_python),
+        profiled.on_mount("on", trees::start_python),
         package,
         [Some(0.25), None],
     );
@@ -154,7 +158,7 @@ pub fn run() -> Table {
         [Some(1.1), None],
     );
 
-    let large = Link::new(toolchain.name, &toolchain.image("gzip"), &[]);
+    let large = Served::new(toolchain.name, &toolchain.image("gzip"), &[]);
     let alone = large.repo.dir().join("large-file");
     fs::copy(
         trees::image("large-file", &trees::large_file(&toolchain.root), "gzip"),
@@ -170,7 +174,7 @@ pub fn run() -> Table {
     );
     row(
         "Read the large file",
-        large.on_mount(trees::read_large_file),
+        large.on_mount("on", trees::read_large_file),
         file,
         [Some(1.1), None],
     );

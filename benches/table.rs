@@ -21,6 +21,10 @@ pub fn against(figure: f64, limit: f64) -> String {
     }
 }
 
+pub fn seconds(millis: f64) -> String {
+    format!("{:.2}", millis / 1000.0)
+}
+
 impl Table {
     pub fn new(headings: &[&str]) -> Self {
         let rule = vec!["---".to_owned(); headings.len()];

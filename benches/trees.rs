@@ -13,14 +13,15 @@ pub struct Tree {
     pub root: PathBuf,
 }
 
-fn kept(name: &str) -> PathBuf {
+/// A path in the folder that stays from one run to the next.
+pub fn kept(name: &str) -> PathBuf {
     let directory = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bench");
     fs::create_dir_all(&directory).unwrap();
     directory.join(name)
 }
 
 /// Calls `make` with a temporary path unless `name` was made before.
-fn made_once(name: &str, make: impl FnOnce(&Path)) -> PathBuf {
+pub fn made_once(name: &str, make: impl FnOnce(&Path)) -> PathBuf {
     let (path, draft) = (kept(name), kept(&format!("{name}.draft")));
     if !path.exists() {
         eprintln!("making {}", path.display());
@@ -127,6 +128,10 @@ pub fn python_start(root: &Path) -> Vec<String> {
 
 pub fn start_python(root: &Path) {
     finish(Command::new("env").args(&python_start(root)[1..]));
+}
+
+pub fn walk(root: &Path) {
+    finish(Command::new("find").arg(root).args(["-printf", "%s %m %T@\n"]));
 }
 
 pub fn read_large_file(root: &Path) {
