@@ -137,10 +137,15 @@ pub fn print_outcome(context: &Context, outcome: &ChangeSummary) -> Result<()> {
         .out
         .lines(with_signs(&outcome.removed, &outcome.added).map(line))?;
     let (generation, download) = (outcome.generation, HumanBytes(outcome.download));
-    context.out.line(match (outcome.changed, outcome.download) {
-        (false, _) => format!("would download {download} of {}", HumanBytes(outcome.size)),
+    let reuse = |verb| match outcome.reused {
+        0 => String::new(),
+        bytes => format!(", and {verb} {} of other versions", HumanBytes(bytes)),
+    };
+    let size = HumanBytes(outcome.size);
+    context.out.line(match (outcome.changed, outcome.download + outcome.reused) {
+        (false, _) => format!("would download {download} of {size}{}", reuse("reuse")),
         (true, 0) => format!("now at generation {generation}"),
-        (true, _) => format!("now at generation {generation}; downloaded {download}"),
+        (true, _) => format!("now at generation {generation}; downloaded {download}{}", reuse("reused")),
     })
 }
 

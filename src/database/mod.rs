@@ -1,23 +1,26 @@
 //! One database of a repository: its catalog, its mirrors, and the packages opened from it.
 
 mod coalesce;
+mod other_versions;
 mod package;
 
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
+pub use other_versions::OtherVersions;
 pub use package::Package;
 
 use self::coalesce::Coalesce;
 use crate::catalog::{Catalog, CatalogError, Resolved};
 use crate::error::{ErrorKind, Failure};
 use crate::format::apdb::Record;
+use crate::format::metadata::Metadata;
 use crate::format::squashfs::ImageCache;
 use crate::memory::Cache;
 use crate::name::Platform;
 use crate::remote::Remote;
 use crate::settings::{DatabaseSettings, Settings};
-use crate::store::Store;
+use crate::store::{Origin, Store};
 use crate::trust::Digest;
 use crate::wait::Wait;
 
@@ -33,6 +36,8 @@ pub struct Database {
     pub others: Vec<String>,
     /// Where the catalog and what is derived from it are kept.
     pub directory: PathBuf,
+    /// For its packages, which look for their other versions here.
+    this: Weak<Self>,
     store: Arc<Store>,
     pub image_cache: Arc<ImageCache>,
     packages: Cache<Digest, Arc<Package>>,
@@ -51,9 +56,11 @@ impl Database {
         let remote = Remote::new(&settings.mirrors, all.timeout)?;
         let directory = all.data.join("db").join(&settings.name);
         let names = all.databases.iter().map(|other| other.name.clone());
-        Ok(Arc::new(Self {
+        let catalog = Catalog::open(&directory, &settings.name, &settings.database_keys)?;
+        Ok(Arc::new_cyclic(|this| Self {
+            this: this.clone(),
             others: names.filter(|name| *name != settings.name).collect(),
-            catalog: Catalog::open(&directory, &settings.name, &settings.database_keys)?,
+            catalog,
             settings: settings.clone(),
             remote: Arc::new(remote),
             directory,
@@ -107,6 +114,14 @@ impl Database {
     /// The package, if it is open. The hot path of every read.
     pub fn opened(&self, id: &Digest) -> Option<Arc<Package>> {
         self.packages.get(id)
+    }
+
+    /// Checks a record's signature, and says where its bytes come from.
+    fn origin(&self, record: &Record) -> Result<Origin, Failure> {
+        let header = record.verify(&self.settings.package_keys);
+        let header = header.map_err(|error| Failure::new(ErrorKind::Refused, error).about(&record.name))?;
+        let (name, metadata) = (&self.settings.name, Metadata::parse(&record.metadata));
+        Ok(Origin::new(name, record, header, &metadata, self.remote.clone()))
     }
 
     pub fn package(&self, record: &Record, wait: Wait) -> Result<Arc<Package>, Failure> {

@@ -5,23 +5,23 @@ use std::ops::Range;
 use std::sync::{Arc, Once};
 
 use super::Database;
+use super::other_versions::OtherVersions;
 use crate::error::{ErrorKind, Failure};
 use crate::format::apdb::Record;
 use crate::format::metadata::Metadata;
-use crate::format::squashfs::{Image, ImageCache, ImageError, Inode, Source, Superblock};
+use crate::format::squashfs::{Image, ImageError, Inode, Source, Superblock};
 use crate::memory::Weigh;
 use crate::name::FullName;
-use crate::store::{Blob, Checked, Origin, Report};
+use crate::store::{Blob, Checked, Report};
 use crate::wait::Wait;
 
-/// An image's tables are fetched whole up to this size, since any lookup needs several of them.
-const WHOLE_TABLES: u64 = 1 << 20;
-
+/// A package whose signature has been checked.
 pub struct Package {
     pub name: FullName,
     /// The number of the image's root inode.
     pub root: u32,
     blob: Arc<Blob>,
+    other_versions: Arc<OtherVersions>,
     nonblocking_image: Image,
     blocking_image: Image,
     /// The ranges of the image that a start reads, if the publisher has recorded them.
@@ -30,34 +30,45 @@ pub struct Package {
 }
 
 /// Lets the SquashFS reader read from the store.
-struct BlobSource(Arc<Blob>, Wait);
+struct BlobSource {
+    blob: Arc<Blob>,
+    other_versions: Arc<OtherVersions>,
+    wait: Wait,
+}
 
 impl Source for BlobSource {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        self.0.read_at(offset, buffer, self.1)
+        // Other versions are looked for before the first download, and only if there is one.
+        if self.wait == Wait::Yes && !self.other_versions.is_searched() {
+            match self.blob.read_at(offset, buffer, Wait::No) {
+                Ok(()) => return Ok(()),
+                Err(_) => self.other_versions.search_once(&self.blob),
+            }
+        }
+        self.blob.read_at(offset, buffer, self.wait)
     }
 }
 
 impl Package {
     pub(super) fn open(record: &Record, database: &Database, wait: Wait) -> Result<Self, Failure> {
-        let settings = &database.settings;
-        let header = record
-            .verify(&settings.package_keys)
-            .map_err(|error| Failure::new(ErrorKind::Refused, error).about(&record.name))?;
-        let origin = Origin::new(&settings.name, record, header, database.remote.clone());
-        let opened = Blob::open(&database.store, origin, wait)
+        let opened = Blob::open(&database.store, database.origin(record)?, wait)
             .map_err(ImageError::from)
-            .and_then(|blob| Self::from_blob(blob, record, &database.image_cache, wait));
+            .and_then(|blob| Self::from_blob(blob, record, database, wait));
         opened.map_err(|error| Failure::from(error).about(&record.name))
     }
 
     fn from_blob(
         blob: Arc<Blob>,
         record: &Record,
-        cache: &Arc<ImageCache>,
+        database: &Database,
         wait: Wait,
     ) -> Result<Self, ImageError> {
-        let source = |wait| BlobSource(blob.clone(), wait);
+        let other_versions = Arc::new(OtherVersions::new(database.this.clone(), record));
+        let source = |wait| BlobSource {
+            blob: blob.clone(),
+            other_versions: other_versions.clone(),
+            wait,
+        };
         let superblock = Superblock::read(&source(wait))?;
         // More inodes than the record has would run into the next package's numbers.
         if superblock.inode_count > record.inodes || superblock.len > blob.len() {
@@ -67,10 +78,14 @@ impl Package {
         let tables = superblock.tables();
         blob.set_data_end(tables.start);
         if wait == Wait::Yes {
-            blob.fetch_now(tables.start.max(tables.end.saturating_sub(WHOLE_TABLES))..tables.end);
+            blob.fetch_tables(tables.start);
         }
-        let image = Image::open_with(source(wait), cache)?;
+        let image = Image::open_with(source(wait), &database.image_cache)?;
         let profile = Metadata::parse(&record.metadata).prefetch;
+        // A profile is fetched without a read that would start the search.
+        if wait == Wait::Yes && !profile.is_empty() {
+            other_versions.search_once(&blob);
+        }
         Ok(Self {
             name: record.name.clone(),
             root: image.root()?.number,
@@ -82,6 +97,7 @@ impl Package {
                 .collect(),
             profile_fetch: Once::new(),
             blob,
+            other_versions,
         })
     }
 
@@ -101,8 +117,22 @@ impl Package {
         self.blob.missing_bytes()
     }
 
+    /// How much of what is missing [`Self::download`] would copy from other versions on disk.
+    pub fn reusable_bytes(&self) -> u64 {
+        self.other_versions.search(&self.blob);
+        self.blob.reusable_bytes()
+    }
+
+    /// The bytes that were copied from other versions since the package was opened.
+    pub fn reused_bytes(&self) -> u64 {
+        self.blob.reused_bytes()
+    }
+
     /// Puts the whole package on disk, checked and durable. The caller holds it in the store.
     pub fn download(&self, report: Report<'_>) -> Result<Checked, Failure> {
+        if self.missing_bytes() > 0 {
+            self.other_versions.search(&self.blob);
+        }
         self.blob
             .repair(true, report)
             .map_err(|error| Failure::from(error).about(&self.name))

@@ -31,6 +31,10 @@ pub struct Metadata {
     pub prefetch: Vec<(u64, u64)>,
     /// What the package refers to, if `pack` has recorded it.
     pub references: Option<Value>,
+    /// The offset of the image's tables, which lets a client request them with the hash table.
+    pub tables_offset: Option<u64>,
+    /// The offset of the block index, which runs from there to the end of the file.
+    pub index_offset: Option<u64>,
 }
 
 impl Metadata {
@@ -59,6 +63,8 @@ impl Metadata {
                 .take(MAX_PREFETCH)
                 .collect(),
             references: json.get("references").cloned(),
+            tables_offset: json.get("tables_offset").and_then(Value::as_u64),
+            index_offset: json.get("index_offset").and_then(Value::as_u64),
         }
     }
 

@@ -2,6 +2,7 @@
 
 pub mod apdb;
 pub mod apkg;
+pub mod block_index;
 pub mod cdb;
 pub mod crod;
 mod cursor;

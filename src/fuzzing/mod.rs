@@ -6,7 +6,7 @@
 mod repository;
 mod views;
 
-pub use self::repository::{apdb, apkg, ldso, program, squashfs, token};
+pub use self::repository::{apdb, apkg, block_index, ldso, metadata, program, squashfs, token};
 pub use self::views::{cdb, crod, edb, eix};
 pub use crate::daemon::fuzz as control;
 use crate::mounts::{MountOptions, table};

@@ -152,3 +152,23 @@ pub fn program(input: &[u8]) {
     let Ok(_) = elf::linkage(read);
     elf::described_len(std::io::Cursor::new(input));
 }
+
+/// A block index, after eight bytes that say where in its package it lies.
+pub fn block_index(input: &[u8]) {
+    if let Some((&limit, index)) = input.split_first_chunk()
+        && let Ok(pieces) = crate::format::block_index::parse(index, u64::from_be_bytes(limit) >> 1)
+    {
+        let end = pieces.last().map(|last| last.offset + u64::from(last.len));
+        assert!(pieces.is_sorted_by_key(|piece| piece.offset));
+        assert!(end <= Some(u64::from_be_bytes(limit) >> 1));
+    }
+}
+
+/// A package's metadata, with the record of its references.
+pub fn metadata(input: &[u8]) {
+    let metadata = crate::format::metadata::Metadata::parse(input);
+    metadata.libraries();
+    if let Some(references) = crate::references::References::from_metadata(&metadata, "main") {
+        references.to_record();
+    }
+}

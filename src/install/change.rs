@@ -30,8 +30,11 @@ pub struct ChangeSummary {
     pub removed: Vec<Change>,
     /// The sizes of the added packages together, in bytes.
     pub size: u64,
-    /// How much of that was not on disk.
+    /// How much of that comes from the network.
     pub download: u64,
+    /// How much of it is copied from other versions on disk.
+    #[serde(default)]
+    pub reused: u64,
     pub warnings: Vec<String>,
     /// A package that was installed works only with the tree at `/pkg`, or through `run`.
     #[serde(default)]
@@ -281,11 +284,15 @@ impl Installer {
             if old.is_none_or(|old| old.id != new.id) {
                 outcome.needs_namespace |= self.needs_namespace(after, key, record)?;
                 outcome.size += record.size;
-                outcome.download += match closure.absent.get(&record.id) {
-                    _ if !cached.contains(&record.id) => record.size,
-                    Some(&absent) => absent,
-                    None => self.open(key, record)?.missing_bytes(),
+                let (absent, reused) = match closure.absent.get(&record.id) {
+                    Some(&absent) => (
+                        if cached.contains(&record.id) { absent } else { record.size },
+                        closure.reused.get(&record.id).copied().unwrap_or_default(),
+                    ),
+                    None => self.preview_download(key, record, cached.contains(&record.id))?,
                 };
+                outcome.download += absent.saturating_sub(reused);
+                outcome.reused += reused;
             }
         }
         for ((_, name), path) in &closure.held_back {

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use super::Installer;
 use super::generation::{Generation, Key};
 use super::profile::COMMAND_FOLDERS;
-use crate::database::Package;
+use crate::database::{OtherVersions, Package};
 use crate::format::apdb::Record;
 use crate::format::metadata::Metadata;
 use crate::references::{
@@ -82,6 +82,17 @@ impl Installer {
                 && !system.has_library(library)
         };
         Ok(references.names_pkg || references.needs.keys().any(needs_cache))
+    }
+
+    /// The bytes that a download would add to the disk, and how many of them it would copy from
+    /// other versions. To tell, it can fetch the package's tables and its block index.
+    pub(super) fn preview_download(&self, key: &Key, record: &Record, is_cached: bool) -> Result<(u64, u64)> {
+        if !is_cached && !OtherVersions::exist(self.required_database(&key.database)?, record) {
+            return Ok((record.size, 0));
+        }
+        let package = self.open(key, record)?;
+        let reusable = package.reusable_bytes();
+        Ok((package.missing_bytes(), reusable))
     }
 
     pub(super) fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {

@@ -3,14 +3,15 @@
 use std::collections::HashMap;
 use std::io;
 use std::ops::Range;
-use std::sync::Arc;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 
 use super::disk::Part;
 use super::pending::PendingBlock;
 use super::quota::Saved;
+use super::reuse::ReusePlan;
 use super::schedule::Schedule;
 use super::{Bytes, Origin, Store};
 use crate::trust::Digest;
@@ -24,12 +25,15 @@ const HASH_LEN: usize = 32;
 pub struct Blob {
     pub(super) store: Arc<Store>,
     pub(super) origin: Origin,
-    /// The hash table: one SHA-256 for each block.
-    pub(super) hashes: Vec<u8>,
+    /// The hash table: one SHA-256 for each block. It is set before `open` returns.
+    hashes: OnceLock<Vec<u8>>,
     /// Locked before `pending`, where both are.
     pub(super) schedule: Mutex<Schedule>,
     /// The blocks that are being downloaded.
     pub(super) pending: Mutex<HashMap<u32, Arc<PendingBlock>>>,
+    pub(super) reuse: Mutex<Option<Arc<ReusePlan>>>,
+    /// The bytes that were copied from other versions.
+    pub(super) reused: AtomicU64,
 }
 
 /// What the disk has in a block's place.
@@ -42,33 +46,49 @@ pub(super) enum Stored {
 impl Blob {
     /// Reads the hash table from the disk, or else downloads it with the image's first bytes.
     pub fn open(store: &Arc<Store>, origin: Origin, wait: Wait) -> io::Result<Arc<Self>> {
-        let (hashes, head) = match (origin.stored_table(store), wait) {
-            (Some(hashes), _) => (hashes, None),
-            (None, Wait::No) => return Err(io::ErrorKind::WouldBlock.into()),
-            (None, Wait::Yes) => origin
-                .fetch_table()
-                .map(|(hashes, head)| (hashes, Some(head)))?,
-        };
+        let stored = origin.stored_table(store);
+        if stored.is_none() && wait == Wait::No {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
         let blob = Arc::new(Self {
             store: store.clone(),
             schedule: Mutex::new(Schedule::new(
-                (hashes.len() / HASH_LEN) as u32,
+                origin.header.table.len / HASH_LEN as u32,
                 origin.header.block_size,
             )),
             pending: Mutex::default(),
+            reuse: Mutex::default(),
+            reused: AtomicU64::new(0),
             origin,
-            hashes,
+            hashes: stored.map_or_else(OnceLock::new, OnceLock::from),
         });
-        if let Some(head) = head {
-            store.misses.fetch_add(1, Ordering::Relaxed);
-            blob.warn_once(blob.save_table());
-            for (index, bytes) in (0..).zip(head.chunks(blob.block_size() as usize)) {
-                if blob.matches(index, bytes) {
-                    blob.keep(index, &Arc::new(bytes.to_vec()), false);
-                }
-            }
+        if blob.hashes.get().is_none() {
+            blob.fetch_hashes()?;
         }
         Ok(blob)
+    }
+
+    /// The image's tables are requested at the same time, which saves a round trip.
+    fn fetch_hashes(self: &Arc<Self>) -> io::Result<()> {
+        if let Some(offset) = self.origin.tables_offset {
+            self.fetch_tables(offset);
+        }
+        let fetched = self.origin.fetch_table();
+        // With no hashes, the download of the tables accepts nothing and ends.
+        let (hashes, head) = fetched.inspect_err(|_| _ = self.hashes.set(Vec::new()))?;
+        _ = self.hashes.set(hashes);
+        self.store.misses.fetch_add(1, Ordering::Relaxed);
+        self.warn_once(self.save_table());
+        for (index, bytes) in (0..).zip(head.chunks(self.block_size() as usize)) {
+            if self.matches(index, bytes) {
+                self.keep(index, &Arc::new(bytes.to_vec()), false);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn has_index(&self) -> bool {
+        self.origin.index.is_some()
     }
 
     pub fn len(&self) -> u64 {
@@ -77,7 +97,7 @@ impl Blob {
 
     /// The memory that stays taken while the blob is open.
     pub fn weight(&self) -> usize {
-        self.hashes.len() + 3 * self.block_count() as usize
+        (HASH_LEN + 3) * self.block_count() as usize
     }
 
     /// Reads a block from the disk, and checks it.
@@ -117,7 +137,7 @@ impl Blob {
 
     /// Whether `bytes` have the block's signed hash.
     pub(super) fn matches(&self, index: u32, bytes: &[u8]) -> bool {
-        let (hashes, _) = self.hashes.as_chunks::<HASH_LEN>();
+        let (hashes, _) = self.hashes.wait().as_chunks::<HASH_LEN>();
         hashes.get(index as usize) == Some(&Digest::of(bytes).0)
     }
 
@@ -151,7 +171,7 @@ impl Blob {
     }
 
     pub(super) fn save_table(&self) -> io::Result<Saved> {
-        (self.store).save(self.origin.table_part(), 0, &self.hashes, false)
+        (self.store).save(self.origin.table_part(), 0, self.hashes.wait(), false)
     }
 
     pub(super) fn block_size(&self) -> u32 {
@@ -159,7 +179,7 @@ impl Blob {
     }
 
     pub(super) fn block_count(&self) -> u32 {
-        (self.hashes.len() / HASH_LEN) as u32
+        self.origin.header.table.len / HASH_LEN as u32
     }
 
     /// A block's bytes in the image. The last block is short.

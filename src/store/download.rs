@@ -4,11 +4,13 @@
 use std::io::{self, Read};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread;
 
 use super::Blob;
 use super::origin::read_exactly;
 use super::pending::{Claim, Outcome};
+use super::reuse::ReusePlan;
 use crate::error::Failure;
 use crate::remote::{Fault, MirrorFile};
 
@@ -46,7 +48,8 @@ pub struct Download {
 }
 
 impl Blob {
-    /// A download of the first run among `blocks` that is not on its way and that `lacks` confirms.
+    /// A download of the first run among `blocks` that is not on its way, that `lacks` confirms, and
+    /// that one request can bring.
     pub(super) fn claim(
         self: &Arc<Self>,
         blocks: Range<u32>,
@@ -54,6 +57,11 @@ impl Blob {
         lacks: impl Fn(u32) -> bool,
     ) -> Download {
         let claim = Claim::new(purpose);
+        let is_open = |&block: &u32| self.pending(block).is_none() && lacks(block);
+        let blocks = match self.reuse_plan().and_then(|_| blocks.clone().find(is_open)) {
+            Some(first) => first..self.end_of_request(first..blocks.end),
+            None => blocks,
+        };
         self.add_first_run(&claim, blocks, lacks);
         Download {
             blob: self.clone(),
@@ -100,6 +108,9 @@ impl Download {
             if std::mem::replace(&mut is_retry, true) && !self.claim.is_awaited() {
                 return Err(Fault::stop(io::Error::other("nobody waits for it")));
             }
+            if let Some(plan) = self.blob.reuse_plan() {
+                self.assemble(&plan, mirror)?;
+            }
             self.receive(mirror)
         });
         if let Err(error) = finished {
@@ -110,6 +121,35 @@ impl Download {
             };
             self.blob.finish_all(&self.claim, &outcome);
         }
+    }
+
+    /// Puts the blocks together from other versions on disk and at most one request. Those whose
+    /// hashes do not match are left for [`Self::receive`].
+    fn assemble(&self, plan: &ReusePlan, mirror: &MirrorFile) -> Result<(), Fault> {
+        let (blob, blocks) = (&self.blob, self.blocks());
+        let missing = blob.bytes_to_request(&blocks);
+        let image_start = u64::from(blob.origin.header.data_offset);
+        let mut body = None;
+        for block in blocks {
+            let Range { start, end } = blob.extent(block);
+            let fetched = missing.start.clamp(start, end)..missing.end.clamp(start, end);
+            let mut bytes = Vec::with_capacity((end - start) as usize);
+            plan.append(start..fetched.start, &mut bytes);
+            if !fetched.is_empty() {
+                let request = || mirror.range(image_start + missing.start..image_start + missing.end);
+                let body = match &mut body {
+                    Some(body) => body,
+                    None => body.insert(request()?),
+                };
+                if body.is_whole() {
+                    return Ok(());
+                }
+                bytes.extend(read_exactly(body, fetched.end - fetched.start)?);
+            }
+            plan.append(fetched.end..end, &mut bytes);
+            self.accept(block, bytes, end - start - (fetched.end - fetched.start));
+        }
+        Ok(())
     }
 
     /// One try on one mirror, for the blocks that have not arrived yet.
@@ -144,7 +184,7 @@ impl Download {
                 break;
             }
             let bytes = read_exactly(&mut body, self.blob.block_len(block))?;
-            self.accept(block, bytes);
+            self.accept(block, bytes, 0);
         }
         match self.blocks().next() {
             Some(block) => Err(Fault::wrong(format!(
@@ -155,12 +195,14 @@ impl Download {
     }
 
     /// Stores a block and gives it to its readers, if it is still wanted and its hash matches.
-    fn accept(&self, block: u32, bytes: Vec<u8>) {
+    /// `reused` of its bytes came from another version.
+    fn accept(&self, block: u32, bytes: Vec<u8>, reused: u64) {
         let (blob, purpose) = (&self.blob, &self.claim.purpose);
         if !self.claim.contains(block) || !blob.matches(block, &bytes) {
             return;
         }
-        if purpose.is_ahead_of_readers(block) {
+        blob.reused.fetch_add(reused, Ordering::Relaxed);
+        if purpose.is_ahead_of_readers(block) && reused < blob.block_len(block) {
             blob.note_fetched_ahead(block);
         }
         let bytes = Arc::new(bytes);

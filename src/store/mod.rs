@@ -16,6 +16,7 @@ mod queue;
 mod quota;
 mod read;
 mod repair;
+mod reuse;
 mod schedule;
 mod sizing;
 

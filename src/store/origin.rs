@@ -1,6 +1,7 @@
 //! Where a package's bytes come from, and the hash table that they are checked against.
 
 use std::io::{self, Read};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::Store;
@@ -8,6 +9,8 @@ use super::disk::Part;
 use crate::error::Failure;
 use crate::format::apdb::Record;
 use crate::format::apkg::Header;
+use crate::format::block_index;
+use crate::format::metadata::Metadata;
 use crate::name::FullName;
 use crate::remote::{Fault, Remote};
 use crate::trust::{Digest, Verified};
@@ -24,6 +27,10 @@ pub struct Origin {
     pub(super) remote: Arc<Remote>,
     pub(super) header: Verified<Header>,
     pub(super) len: u64,
+    /// Where the image's tables start, if the metadata says so.
+    pub(super) tables_offset: Option<u64>,
+    /// The bytes of the block index, if there is one of a length that is read.
+    pub(super) index: Option<Range<u64>>,
 }
 
 impl Origin {
@@ -31,14 +38,19 @@ impl Origin {
         database: &str,
         record: &Record,
         header: Verified<Header>,
+        metadata: &Metadata,
         remote: Arc<Remote>,
     ) -> Self {
+        let len = record.size.saturating_sub(header.data_offset.into());
+        let index = metadata.index_offset.map(|offset| offset..len);
         Self {
             id: record.id,
             name: record.name.clone(),
             path: format!("dist/{database}/{}", record.path),
             remote,
-            len: record.size.saturating_sub(header.data_offset.into()),
+            len,
+            tables_offset: metadata.tables_offset.filter(|_| len > SMALL_IMAGE),
+            index: index.filter(|index| !index.is_empty() && len - index.start <= block_index::MAX_LEN),
             header,
         }
     }

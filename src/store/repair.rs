@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -11,12 +11,17 @@ use super::Blob;
 use super::blob::Stored;
 use super::disk::Part;
 use super::download::Purpose;
-use super::pending::Outcome;
+use super::pending::{Outcome, PendingBlock};
 use super::sizing::{MAX_REQUEST, Sizing};
 use crate::error::Failure;
 use crate::wait::Wait;
 
-const MIN_PARALLEL_REQUESTS: usize = 4;
+/// A download requests at least this many bytes at once, and more if the link holds more.
+const MIN_WINDOW: u64 = 4 * MAX_REQUEST;
+/// Where other versions supply most bytes, these limit the work under way instead: the downloads,
+/// each with a thread and a connection, and the bytes of their blocks, which wait in memory.
+const MAX_DOWNLOADS: usize = 32;
+const MAX_BUFFERED: u64 = 24 << 20;
 
 /// Is told how many more bytes of the image are done. `Break` cancels.
 pub type Report<'a> = &'a mut dyn FnMut(u64) -> ControlFlow<()>;
@@ -34,6 +39,14 @@ impl Blob {
     pub fn missing_bytes(&self) -> u64 {
         let absent = (0..self.block_count()).filter(|&index| !self.seems_stored(index));
         absent.map(|index| self.block_len(index)).sum()
+    }
+
+    /// How much of [`Self::missing_bytes`] a complete download would copy from other versions.
+    pub fn reusable_bytes(&self) -> u64 {
+        let absent: Vec<_> = (0..self.block_count()).filter(|&it| !self.seems_stored(it)).collect();
+        let requests = self.requests_for(&absent).map(|blocks| self.bytes_to_request(&blocks));
+        let absent_bytes: u64 = absent.iter().map(|&block| self.block_len(block)).sum();
+        absent_bytes - requests.map(|bytes| bytes.end - bytes.start).sum::<u64>()
     }
 
     /// Checks every block on disk and fetches the damaged ones again; with `complete`, the absent too.
@@ -70,6 +83,7 @@ impl Blob {
         })?;
         if complete {
             self.sync()?;
+            *self.reuse.lock() = None;
         }
         Ok(checked)
     }
@@ -103,35 +117,38 @@ impl Blob {
         self.store.disk.sync_names(id)
     }
 
+    /// Splits sorted blocks into the runs that one request each brings.
+    fn requests_for<'a>(&'a self, blocks: &'a [u32]) -> impl Iterator<Item = Range<u32>> + 'a {
+        let runs = blocks.chunk_by(|a, b| a + 1 == *b);
+        let runs = runs.flat_map(|run| run.chunks(self.blocks_in(MAX_REQUEST) as usize));
+        runs.flat_map(move |run| {
+            let mut rest = run.first().map_or(0..0, |&first| first..first + run.len() as u32);
+            std::iter::from_fn(move || {
+                let request = rest.start..self.end_of_request(rest.clone());
+                rest.start = request.end;
+                Some(request).filter(|request| !request.is_empty())
+            })
+        })
+    }
+
     /// Downloads these blocks, several requests at a time, and calls `arrived` for each in order.
     fn download_in_order(
         self: &Arc<Self>,
         wanted: &[u32],
         mut arrived: impl FnMut(u32) -> io::Result<()>,
     ) -> io::Result<()> {
-        let lacks = |index| !self.in_memory(index) && !self.is_stored(index);
-        let runs = wanted.chunk_by(|a, b| a + 1 == *b);
-        let requests = runs.flat_map(|run| run.chunks(self.blocks_in(MAX_REQUEST) as usize));
-        let mut requests = requests.map(|request| {
-            let blocks = request[0]..request[0] + request.len() as u32;
-            let downloads = self.claim_all(blocks.clone(), Purpose::Repair, lacks);
-            let pending: Vec<_> = blocks.map(|index| (index, self.pending(index))).collect();
-            downloads.into_iter().for_each(|download| download.start());
-            pending
-        });
+        let mut requests = self.requests_for(wanted);
         let mut under_way = VecDeque::new();
         loop {
-            let window = Sizing::for_bulk(self.origin.remote.link()).window;
-            let parallel = (window.div_ceil(MAX_REQUEST) as usize).max(MIN_PARALLEL_REQUESTS);
-            under_way.extend(
-                requests
-                    .by_ref()
-                    .take(parallel.saturating_sub(under_way.len())),
-            );
-            let Some(request) = under_way.pop_front() else {
+            while self.has_room_beside(&under_way)
+                && let Some(blocks) = requests.next()
+            {
+                under_way.push_back(self.start_request(blocks));
+            }
+            let Some(StartedRequest { blocks, .. }) = under_way.pop_front() else {
                 return Ok(());
             };
-            for (index, pending) in request {
+            for (index, pending) in blocks {
                 if let Some(Outcome::Failed(failure)) =
                     pending.map(|pending| self.wait_for(&pending))
                 {
@@ -141,4 +158,32 @@ impl Blob {
             }
         }
     }
+
+    fn has_room_beside(&self, under_way: &VecDeque<StartedRequest>) -> bool {
+        let window = Sizing::for_bulk(self.origin.remote.link()).window.max(MIN_WINDOW);
+        let blocks: usize = under_way.iter().map(|request| request.blocks.len()).sum();
+        under_way.len() < MAX_DOWNLOADS
+            && under_way.iter().map(|request| request.bytes).sum::<u64>() < window
+            && blocks as u64 * u64::from(self.block_size()) < MAX_BUFFERED.max(window)
+    }
+
+    fn start_request(self: &Arc<Self>, blocks: Range<u32>) -> StartedRequest {
+        let lacks = |index| !self.in_memory(index) && !self.is_stored(index);
+        let downloads = self.claim_all(blocks.clone(), Purpose::Repair, lacks);
+        let bytes = self.bytes_to_request(&blocks);
+        let started = StartedRequest {
+            bytes: bytes.end - bytes.start,
+            blocks: blocks.map(|index| (index, self.pending(index))).collect(),
+        };
+        downloads.into_iter().for_each(|download| download.start());
+        started
+    }
+}
+
+/// A run of blocks that is being downloaded.
+struct StartedRequest {
+    /// How many bytes come from the network.
+    bytes: u64,
+    /// Each block, with its download unless it has arrived already.
+    blocks: Vec<(u32, Option<Arc<PendingBlock>>)>,
 }

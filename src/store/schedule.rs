@@ -17,7 +17,10 @@ use super::sizing::{MAX_GUESSES_IN_FLIGHT, Sizing};
 /// A program of this size is sure to miss many more blocks as it starts.
 const LARGE_PROGRAM: u64 = 2 << 20;
 
-/// One package's plans.
+/// An image's tables are fetched whole up to this size, since any lookup needs several of them.
+const WHOLE_TABLES: u64 = 1 << 20;
+
+/// What is to be downloaded of one package.
 pub struct Schedule {
     queue: BlockQueue,
     /// Whether anything was ever queued. Only a miss outside the queue then starts predictions.
@@ -68,9 +71,12 @@ impl Blob {
         }
     }
 
-    /// Starts to fetch what is absent of these bytes, without regard to other downloads.
-    pub fn fetch_now(self: &Arc<Self>, bytes: Range<u64>) {
-        let blocks = self.blocks_of(&bytes);
+    /// Starts to fetch what is absent of the image's tables, which begin at `offset`, and of the
+    /// block index after them, without regard to other downloads.
+    pub fn fetch_tables(self: &Arc<Self>, offset: u64) {
+        let tables_end = (self.origin.index.as_ref()).map_or(self.len(), |index| index.start);
+        let start = offset.max(tables_end.saturating_sub(WHOLE_TABLES));
+        let blocks = self.blocks_of(&(start..self.len()));
         self.schedule.lock().fixed_window.on_guessed(blocks.clone());
         self.start_downloads(blocks, Purpose::Expected);
     }

@@ -1,5 +1,6 @@
 //! A file's contents: whole blocks, holes, and a tail that shares a fragment block with others.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -101,6 +102,23 @@ impl Image {
                 _ => last.first().map_or(0..0, Piece::extent),
             },
         )
+    }
+
+    /// The offsets at which the blocks of file data start and end, in order.
+    pub fn block_boundaries(&self) -> Result<Vec<u64>> {
+        let mut boundaries = BTreeSet::new();
+        for entry in self.walk()? {
+            let (_, inode) = entry?;
+            if matches!(inode.body, Body::File(_)) {
+                self.each_piece(&inode, 0, u64::MAX, |piece| {
+                    let Range { start, end } = piece.extent();
+                    if start < end && end <= self.superblock.inode_table {
+                        boundaries.extend([start, end]);
+                    }
+                })?;
+            }
+        }
+        Ok(boundaries.into_iter().collect())
     }
 
     /// The parts of blocks that this range of a file covers, in order.

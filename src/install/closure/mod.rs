@@ -49,6 +49,8 @@ pub struct Closure<'a, 'r> {
     pub(super) held_back: BTreeMap<(String, String), String>,
     /// What was absent from the disk of each package before its download.
     pub(super) absent: HashMap<Digest, u64>,
+    /// How much of that was copied from other versions.
+    pub(super) reused: HashMap<Digest, u64>,
 }
 
 impl<'a, 'r> Closure<'a, 'r> {
@@ -75,6 +77,7 @@ impl<'a, 'r> Closure<'a, 'r> {
             earlier: None,
             held_back: BTreeMap::new(),
             absent: HashMap::new(),
+            reused: HashMap::new(),
         }
     }
 
@@ -141,7 +144,9 @@ impl<'a, 'r> Closure<'a, 'r> {
             || absent > 0
             || self.installer.state_dir.package(&record.id).is_err()
         {
+            let reused_before = package.reused_bytes();
             package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
+            self.reused.insert(record.id, package.reused_bytes() - reused_before);
         }
         Ok(())
     }
