@@ -31,7 +31,11 @@ impl<'a> Published<'a> {
         // Writing out what earlier runs left is no part of this one.
         finish(&mut Command::new("sync"));
         let time = work(&client, &server.url());
-        [time, server.bytes_sent() as f64 / 1e6, server.requests().len() as f64]
+        [
+            time,
+            server.bytes_sent() as f64 / 1e6,
+            server.requests().len() as f64,
+        ]
     }
 
     pub fn tarball(&self, link: Link) -> [f64; 3] {
@@ -49,7 +53,8 @@ impl<'a> Published<'a> {
             let mut mount = None;
             millis(|| {
                 let mount = mount.insert(client.mount());
-                self.toolchain.run_job(client, &mount.path(full(self.toolchain.name)));
+                self.toolchain
+                    .run_job(client, &mount.path(full(self.toolchain.name)));
             })
         })
     }
@@ -64,18 +69,36 @@ impl<'a> Published<'a> {
 
 pub fn run() -> Table {
     let mut table = Table::new(&[
-        "Job", "Link", "Tarball", "`mount`", "÷ tarball", "MB of the tarball's", "Requests",
-        "With a profile", "÷ tarball", "`run` ÷ `mount`",
+        "Job",
+        "Link",
+        "Tarball",
+        "`mount`",
+        "÷ tarball",
+        "MB of the tarball's",
+        "Requests",
+        "With a profile",
+        "÷ tarball",
+        "`run` ÷ `mount`",
     ]);
     let mut groups = Vec::new();
     for toolchain in toolchains::all() {
         let plain = Published::new(&toolchain, &[]);
         let profiled = Published::new(&toolchain, &["--warm", &toolchain.job()]);
         for link in [FAST, SLOW] {
-            let [tarball, whole, mount, bytes, requests, with_profile, run] = medians(rounds(), || {
-                let ([tarball, whole, _], [mount, bytes, requests]) = (plain.tarball(link), plain.mount(link));
-                [tarball, whole, mount, bytes, requests, profiled.mount(link)[0], plain.run(link)[0]]
-            });
+            let [tarball, whole, mount, bytes, requests, with_profile, run] =
+                medians(rounds(), || {
+                    let ([tarball, whole, _], [mount, bytes, requests]) =
+                        (plain.tarball(link), plain.mount(link));
+                    [
+                        tarball,
+                        whole,
+                        mount,
+                        bytes,
+                        requests,
+                        profiled.mount(link)[0],
+                        plain.run(link)[0],
+                    ]
+                });
             table.row([
                 toolchain.title.to_owned(),
                 link.title.to_owned(),
@@ -91,12 +114,19 @@ pub fn run() -> Table {
             if link == FAST {
                 groups.push(Group {
                     title: toolchain.title.to_owned(),
-                    bars: vec![("apkg", mount), ("with a profile", with_profile), ("curl | tar", tarball)],
+                    bars: vec![
+                        ("apkg", mount),
+                        ("with a profile", with_profile),
+                        ("curl | tar", tarball),
+                    ],
                 });
             }
         }
     }
-    let title = format!("From an empty machine to a finished job, at {} (shorter is better)", FAST.title);
+    let title = format!(
+        "From an empty machine to a finished job, at {} (shorter is better)",
+        FAST.title
+    );
     fs::write(docs().join("performance.svg"), chart::svg(&title, &groups)).unwrap();
     table
 }

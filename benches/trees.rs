@@ -131,7 +131,11 @@ pub fn start_python(root: &Path) {
 }
 
 pub fn walk(root: &Path) {
-    finish(Command::new("find").arg(root).args(["-printf", "%s %m %T@\n"]));
+    finish(
+        Command::new("find")
+            .arg(root)
+            .args(["-printf", "%s %m %T@\n"]),
+    );
 }
 
 pub fn read_large_file(root: &Path) {

@@ -24,12 +24,30 @@ fn edited_python() -> PathBuf {
 
 pub fn run() -> Table {
     let mut table = Table::new(&[
-        "Upgrade", "Link", "MB of the package's", "Bytes ÷ package", "Seconds", "Whole", "Time ÷ whole",
+        "Upgrade",
+        "Link",
+        "MB of the package's",
+        "Bytes ÷ package",
+        "Seconds",
+        "Whole",
+        "Time ÷ whole",
     ]);
     let (python, go) = (trees::python().root, toolchains::go("1.26.6"));
     let pairs = [
-        ("Python, ten files edited", python.clone(), edited_python(), 0.05, 0.25),
-        ("Go 1.26.5 to 1.26.6", toolchains::go("1.26.5"), go.clone(), 0.6, 0.75),
+        (
+            "Python, ten files edited",
+            python.clone(),
+            edited_python(),
+            0.05,
+            0.25,
+        ),
+        (
+            "Go 1.26.5 to 1.26.6",
+            toolchains::go("1.26.5"),
+            go.clone(),
+            0.6,
+            0.75,
+        ),
         ("Python to Go: nothing in common", python, go, 1.02, 1.1),
     ];
     for (title, old, new, bytes_limit, slow_limit) in pairs {

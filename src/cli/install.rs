@@ -142,11 +142,16 @@ pub fn print_outcome(context: &Context, outcome: &ChangeSummary) -> Result<()> {
         bytes => format!(", and {verb} {} of other versions", HumanBytes(bytes)),
     };
     let size = HumanBytes(outcome.size);
-    context.out.line(match (outcome.changed, outcome.download + outcome.reused) {
-        (false, _) => format!("would download {download} of {size}{}", reuse("reuse")),
-        (true, 0) => format!("now at generation {generation}"),
-        (true, _) => format!("now at generation {generation}; downloaded {download}{}", reuse("reused")),
-    })
+    context
+        .out
+        .line(match (outcome.changed, outcome.download + outcome.reused) {
+            (false, _) => format!("would download {download} of {size}{}", reuse("reuse")),
+            (true, 0) => format!("now at generation {generation}"),
+            (true, _) => format!(
+                "now at generation {generation}; downloaded {download}{}",
+                reuse("reused")
+            ),
+        })
 }
 
 fn with_signs<'a>(

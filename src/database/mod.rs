@@ -119,9 +119,16 @@ impl Database {
     /// Checks a record's signature, and says where its bytes come from.
     fn origin(&self, record: &Record) -> Result<Origin, Failure> {
         let header = record.verify(&self.settings.package_keys);
-        let header = header.map_err(|error| Failure::new(ErrorKind::Refused, error).about(&record.name))?;
+        let header =
+            header.map_err(|error| Failure::new(ErrorKind::Refused, error).about(&record.name))?;
         let (name, metadata) = (&self.settings.name, Metadata::parse(&record.metadata));
-        Ok(Origin::new(name, record, header, &metadata, self.remote.clone()))
+        Ok(Origin::new(
+            name,
+            record,
+            header,
+            &metadata,
+            self.remote.clone(),
+        ))
     }
 
     pub fn package(&self, record: &Record, wait: Wait) -> Result<Arc<Package>, Failure> {

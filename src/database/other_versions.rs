@@ -49,7 +49,8 @@ impl OtherVersions {
         let Some(database) = self.database.upgrade().filter(|_| blob.has_index()) else {
             return;
         };
-        let open = |record| Blob::open(&database.store, database.origin(record).ok()?, Wait::No).ok();
+        let open =
+            |record| Blob::open(&database.store, database.origin(record).ok()?, Wait::No).ok();
         let records = self.records(&database);
         blob.reuse_from(records.iter().filter_map(open).take(MAX_VERSIONS).collect());
     }
@@ -64,7 +65,10 @@ impl OtherVersions {
         records.sort_by_cached_key(|other| {
             let letters = other.name.as_str().bytes().zip(self.name.as_str().bytes());
             let is_same_platform = other.name.platform() == self.name.platform();
-            Reverse((is_same_platform, letters.take_while(|(a, b)| a == b).count()))
+            Reverse((
+                is_same_platform,
+                letters.take_while(|(a, b)| a == b).count(),
+            ))
         });
         records
     }

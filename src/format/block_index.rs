@@ -34,7 +34,9 @@ pub struct Piece {
 pub fn write(image: &impl Source, boundaries: &[u64]) -> io::Result<Vec<u8>> {
     let (first, last) = (boundaries.first(), boundaries.last());
     let (mut start, end) = (*first.unwrap_or(&0), *last.unwrap_or(&0));
-    let min_piece = (end / (MAX_PIECES - 1) + 1).next_power_of_two().max(MIN_PIECE);
+    let min_piece = (end / (MAX_PIECES - 1) + 1)
+        .next_power_of_two()
+        .max(MIN_PIECE);
     let mut index = [MAGIC, start.to_be_bytes()].concat();
     let mut bytes = Vec::new();
     for &boundary in boundaries {

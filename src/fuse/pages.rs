@@ -26,6 +26,10 @@ impl PageCache for KernelPages {
             &len.to_ne_bytes(),
             &[0; 4],
         ];
-        rustix::io::writev(&self.0, &[IoSlice::new(&header.concat()), IoSlice::new(bytes)]).is_ok()
+        rustix::io::writev(
+            &self.0,
+            &[IoSlice::new(&header.concat()), IoSlice::new(bytes)],
+        )
+        .is_ok()
     }
 }

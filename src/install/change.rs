@@ -286,7 +286,11 @@ impl Installer {
                 outcome.size += record.size;
                 let (absent, reused) = match closure.absent.get(&record.id) {
                     Some(&absent) => (
-                        if cached.contains(&record.id) { absent } else { record.size },
+                        if cached.contains(&record.id) {
+                            absent
+                        } else {
+                            record.size
+                        },
                         closure.reused.get(&record.id).copied().unwrap_or_default(),
                     ),
                     None => self.preview_download(key, record, cached.contains(&record.id))?,

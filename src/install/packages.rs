@@ -86,7 +86,12 @@ impl Installer {
 
     /// The bytes that a download would add to the disk, and how many of them it would copy from
     /// other versions. To tell, it can fetch the package's tables and its block index.
-    pub(super) fn preview_download(&self, key: &Key, record: &Record, is_cached: bool) -> Result<(u64, u64)> {
+    pub(super) fn preview_download(
+        &self,
+        key: &Key,
+        record: &Record,
+        is_cached: bool,
+    ) -> Result<(u64, u64)> {
         if !is_cached && !OtherVersions::exist(self.required_database(&key.database)?, record) {
             return Ok((record.size, 0));
         }

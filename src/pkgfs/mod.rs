@@ -75,7 +75,11 @@ enum Node {
 impl PackageTree {
     pub fn new(database: Arc<Database>, options: Options) -> Arc<Self> {
         Arc::new_cyclic(|tree| Self {
-            starts: Starts::new(tree.clone(), database.directory.join("starts"), options.mount_path),
+            starts: Starts::new(
+                tree.clone(),
+                database.directory.join("starts"),
+                options.mount_path,
+            ),
             owners: InodeOwners::default(),
             ld_cache: LdCache::new(database.clone()),
             unsigned: (options.unsigned)
@@ -272,7 +276,8 @@ impl Tree for PackageTree {
             Node::Inside(files) => {
                 let file = files.inode(ino)?;
                 let bytes = offset..offset.saturating_add(len as u64);
-                self.starts.note_read(files.first_inode, ino, offset..bytes.end.min(file.size()));
+                self.starts
+                    .note_read(files.first_inode, ino, offset..bytes.end.min(file.size()));
                 match (&self.trace, self.pages.get(), wait) {
                     (Some(trace), ..) => trace.record(&files, &file, bytes)?,
                     // Every read comes with `Wait::No` first, so each is noted once.

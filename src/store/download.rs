@@ -136,7 +136,8 @@ impl Download {
             let mut bytes = Vec::with_capacity((end - start) as usize);
             plan.append(start..fetched.start, &mut bytes);
             if !fetched.is_empty() {
-                let request = || mirror.range(image_start + missing.start..image_start + missing.end);
+                let request =
+                    || mirror.range(image_start + missing.start..image_start + missing.end);
                 let body = match &mut body {
                     Some(body) => body,
                     None => body.insert(request()?),

@@ -50,7 +50,8 @@ impl Origin {
             remote,
             len,
             tables_offset: metadata.tables_offset.filter(|_| len > SMALL_IMAGE),
-            index: index.filter(|index| !index.is_empty() && len - index.start <= block_index::MAX_LEN),
+            index: index
+                .filter(|index| !index.is_empty() && len - index.start <= block_index::MAX_LEN),
             header,
         }
     }

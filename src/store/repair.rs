@@ -43,8 +43,12 @@ impl Blob {
 
     /// How much of [`Self::missing_bytes`] a complete download would copy from other versions.
     pub fn reusable_bytes(&self) -> u64 {
-        let absent: Vec<_> = (0..self.block_count()).filter(|&it| !self.seems_stored(it)).collect();
-        let requests = self.requests_for(&absent).map(|blocks| self.bytes_to_request(&blocks));
+        let absent: Vec<_> = (0..self.block_count())
+            .filter(|&it| !self.seems_stored(it))
+            .collect();
+        let requests = self
+            .requests_for(&absent)
+            .map(|blocks| self.bytes_to_request(&blocks));
         let absent_bytes: u64 = absent.iter().map(|&block| self.block_len(block)).sum();
         absent_bytes - requests.map(|bytes| bytes.end - bytes.start).sum::<u64>()
     }
@@ -122,7 +126,9 @@ impl Blob {
         let runs = blocks.chunk_by(|a, b| a + 1 == *b);
         let runs = runs.flat_map(|run| run.chunks(self.blocks_in(MAX_REQUEST) as usize));
         runs.flat_map(move |run| {
-            let mut rest = run.first().map_or(0..0, |&first| first..first + run.len() as u32);
+            let mut rest = run
+                .first()
+                .map_or(0..0, |&first| first..first + run.len() as u32);
             std::iter::from_fn(move || {
                 let request = rest.start..self.end_of_request(rest.clone());
                 rest.start = request.end;
@@ -160,7 +166,9 @@ impl Blob {
     }
 
     fn has_room_beside(&self, under_way: &VecDeque<StartedRequest>) -> bool {
-        let window = Sizing::for_bulk(self.origin.remote.link()).window.max(MIN_WINDOW);
+        let window = Sizing::for_bulk(self.origin.remote.link())
+            .window
+            .max(MIN_WINDOW);
         let blocks: usize = under_way.iter().map(|request| request.blocks.len()).sum();
         under_way.len() < MAX_DOWNLOADS
             && under_way.iter().map(|request| request.bytes).sum::<u64>() < window

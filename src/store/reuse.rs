@@ -40,13 +40,17 @@ impl Blob {
         wanted.sort_unstable();
         let mut found: Vec<Option<(u8, u64)>> = vec![None; wanted.len()];
         for (source, other) in (0..=u8::MAX).zip(&others) {
-            let stored: Vec<_> = (0..other.block_count()).map(|it| other.seems_stored(it)).collect();
+            let stored: Vec<_> = (0..other.block_count())
+                .map(|it| other.seems_stored(it))
+                .collect();
             for Piece { hash, len, offset } in other.pieces(Wait::No) {
                 let mut blocks = other.blocks_of(&(offset..offset + u64::from(len)));
                 if blocks.all(|block| stored.get(block as usize) == Some(&true)) {
                     let first = wanted.partition_point(|it| (it.hash, it.len) < (hash, len));
-                    let equal = (wanted.iter().zip(&mut found).skip(first))
-                        .take_while(|(it, found)| (it.hash, it.len) == (hash, len) && found.is_none());
+                    let equal =
+                        (wanted.iter().zip(&mut found).skip(first)).take_while(|(it, found)| {
+                            (it.hash, it.len) == (hash, len) && found.is_none()
+                        });
                     equal.for_each(|(_, found)| *found = Some((source, offset)));
                 }
             }
@@ -90,7 +94,8 @@ impl Blob {
         let is_after_gap = |&block: &u32| {
             let missing = plan.missing(self.extent(block));
             !missing.is_empty()
-                && (last_missing.replace(missing.end)).is_some_and(|end| missing.start - end >= MIN_GAP)
+                && (last_missing.replace(missing.end))
+                    .is_some_and(|end| missing.start - end >= MIN_GAP)
         };
         blocks.clone().find(is_after_gap).unwrap_or(blocks.end)
     }
@@ -101,8 +106,10 @@ impl Blob {
             return Vec::new();
         };
         let mut bytes = vec![0; (index.end - index.start) as usize];
-        let pieces = (self.read_at(index.start, &mut bytes, wait).map_err(|it| it.to_string()))
-            .and_then(|()| block_index::parse(&bytes, index.start).map_err(|it| it.to_string()));
+        let pieces = (self
+            .read_at(index.start, &mut bytes, wait)
+            .map_err(|it| it.to_string()))
+        .and_then(|()| block_index::parse(&bytes, index.start).map_err(|it| it.to_string()));
         pieces.unwrap_or_else(|cause| {
             log::info!("{}: its block index is not used: {cause}", self.origin.name);
             Vec::new()
@@ -156,7 +163,8 @@ impl ReusePlan {
     pub fn append(&self, bytes: Range<u64>, out: &mut Vec<u8>) {
         for copy in self.overlapping(&bytes) {
             let in_source = |offset: u64| {
-                copy.source_offset + offset.clamp(copy.bytes.start, copy.bytes.end) - copy.bytes.start
+                copy.source_offset + offset.clamp(copy.bytes.start, copy.bytes.end)
+                    - copy.bytes.start
             };
             if let Some(source) = self.sources.get(copy.source) {
                 source.append_unchecked(in_source(bytes.start)..in_source(bytes.end), out);
@@ -165,8 +173,13 @@ impl ReusePlan {
     }
 
     fn overlapping(&self, bytes: &Range<u64>) -> &[CopyRange] {
-        let first = self.copies.partition_point(|it| it.bytes.end <= bytes.start);
+        let first = self
+            .copies
+            .partition_point(|it| it.bytes.end <= bytes.start);
         let end = self.copies.partition_point(|it| it.bytes.start < bytes.end);
-        self.copies.get(first..end).filter(|_| !bytes.is_empty()).unwrap_or_default()
+        self.copies
+            .get(first..end)
+            .filter(|_| !bytes.is_empty())
+            .unwrap_or_default()
     }
 }

@@ -14,8 +14,8 @@ use rustix::io::retry_on_intr;
 
 use crate::daemon::control::Watch;
 use crate::daemon::messages::ServerStart;
-use crate::error::WithHint;
 use crate::daemon::plan::{Plan, Recording, RunMode};
+use crate::error::WithHint;
 use crate::install::{self, Mode, Reporter};
 use crate::mounts::MountSpec;
 use crate::name::Platform;
@@ -56,7 +56,8 @@ impl DatabaseMount {
         let options = pkgfs::Options {
             unsigned: unsigned.clone(),
             inherited: !start.is_first(),
-            trace: (plan.recording.as_ref()).map_or(Ok(None), |it| open_trace(service, name, it))?,
+            trace: (plan.recording.as_ref())
+                .map_or(Ok(None), |it| open_trace(service, name, it))?,
             mount_path: match plan.run_mode {
                 RunMode::Private => MountPath::OfPrograms(spec.point.clone()),
                 _ => MountPath::Own(spec.point.clone()),

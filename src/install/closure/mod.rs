@@ -146,7 +146,8 @@ impl<'a, 'r> Closure<'a, 'r> {
         {
             let reused_before = package.reused_bytes();
             package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
-            self.reused.insert(record.id, package.reused_bytes() - reused_before);
+            self.reused
+                .insert(record.id, package.reused_bytes() - reused_before);
         }
         Ok(())
     }

@@ -109,7 +109,10 @@ impl Starts {
 
     pub fn note_read(&self, package: Ino, file: Ino, bytes: Range<u64>) {
         if let Some(start) = self.start_for(package) {
-            let (mut chunks, replayed) = (start.chunks.lock(), start.next_chunk.load(Ordering::Relaxed));
+            let (mut chunks, replayed) = (
+                start.chunks.lock(),
+                start.next_chunk.load(Ordering::Relaxed),
+            );
             for index in bytes.start / CHUNK_SIZE..bytes.end.div_ceil(CHUNK_SIZE) {
                 chunks.insert((file, index as u32), replayed);
             }

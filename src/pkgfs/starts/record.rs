@@ -77,7 +77,10 @@ impl Record {
 
     /// The chunk at this place in the order, if it is to be replayed.
     pub fn chunk(&self, index: usize) -> Option<Chunk> {
-        self.chunks.get(index).copied().filter(|_| !self.is_probe(index))
+        self.chunks
+            .get(index)
+            .copied()
+            .filter(|_| !self.is_probe(index))
     }
 
     /// The record for the next start.
@@ -156,12 +159,20 @@ mod tests {
 
     /// One start of a program that reads `needed`, of which it requests what is not replayed.
     fn start(record: &Record, needed: impl Iterator<Item = u32>) -> (Record, usize) {
-        let replayed: Vec<_> = (0..record.chunk_count()).filter_map(|n| record.chunk(n)).collect();
+        let replayed: Vec<_> = (0..record.chunk_count())
+            .filter_map(|n| record.chunk(n))
+            .collect();
         let mut requested = Requested::default();
-        for chunk in needed.map(|n| (7, n)).filter(|chunk| !replayed.contains(chunk)) {
+        for chunk in needed
+            .map(|n| (7, n))
+            .filter(|chunk| !replayed.contains(chunk))
+        {
             requested.insert(chunk, record.chunk_count());
         }
-        (record.updated(&Requested::default(), &requested), requested.0.len())
+        (
+            record.updated(&Requested::default(), &requested),
+            requested.0.len(),
+        )
     }
 
     #[test]

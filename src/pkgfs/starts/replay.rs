@@ -47,10 +47,14 @@ pub fn run(tree: &PackageTree, start: &Start, record: &Record, mount_point: Path
     let push_chunks = || push_chunks(tree, start, record, &progress);
     thread::scope(|scope| {
         for _ in 1..threads {
-            _ = thread::Builder::new().name("replay".into()).spawn_scoped(scope, push_chunks);
+            _ = thread::Builder::new()
+                .name("replay".into())
+                .spawn_scoped(scope, push_chunks);
         }
         let mut paths = DirectoryPaths::default();
-        let lookups: Vec<_> = (record.names()).filter_map(|name| paths.lookup_for(tree, name)).collect();
+        let lookups: Vec<_> = (record.names())
+            .filter_map(|name| paths.lookup_for(tree, name))
+            .collect();
         let progress = &progress;
         let look_up = move || {
             _ = look_up_all(&mount_point, &lookups, progress);
@@ -78,7 +82,9 @@ fn push_chunks(tree: &PackageTree, start: &Start, record: &Record, lookups: &Loo
         if index >= record.chunk_count() {
             return;
         }
-        let chunk = record.chunk(index).filter(|chunk| !start.chunks.lock().contains(chunk));
+        let chunk = record
+            .chunk(index)
+            .filter(|chunk| !start.chunks.lock().contains(chunk));
         if let Some(chunk @ (ino, number)) = chunk
             && read_chunk(tree, chunk, &mut bytes).is_some()
         {
@@ -100,13 +106,20 @@ fn read_chunk(tree: &PackageTree, (ino, number): Chunk, bytes: &mut Vec<u8>) -> 
     let (files, offset) = (files_of(tree, ino)?, u64::from(number) * CHUNK_SIZE);
     bytes.clear();
     let file = files.inode(ino).ok()?;
-    files.image().read(&file, offset, CHUNK_SIZE as usize, bytes).ok()?;
+    files
+        .image()
+        .read(&file, offset, CHUNK_SIZE as usize, bytes)
+        .ok()?;
     (!bytes.is_empty()).then_some(())
 }
 
 /// Runs on a thread of its own, which gives up its descriptors first. If the server is killed while
 /// this thread waits for it, the FUSE device must still close, or the mount would hang for ever.
-fn look_up_all(mount_point: &Path, lookups: &[Lookup], progress: &LookupProgress) -> std::io::Result<()> {
+fn look_up_all(
+    mount_point: &Path,
+    lookups: &[Lookup],
+    progress: &LookupProgress,
+) -> std::io::Result<()> {
     sys::drop_descriptors_in_thread()?;
     let mount = rustix::fs::open(mount_point, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
     for (path, is_listing) in lookups {
@@ -116,7 +129,9 @@ fn look_up_all(mount_point: &Path, lookups: &[Lookup], progress: &LookupProgress
         // The kernel caches "no such name" too, so an error is as useful as an answer.
         if *is_listing {
             let flags = OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            if let Ok(listing) = rustix::fs::openat(&mount, path, flags, Mode::empty()).and_then(Dir::new) {
+            if let Ok(listing) =
+                rustix::fs::openat(&mount, path, flags, Mode::empty()).and_then(Dir::new)
+            {
                 listing.take_while(Result::is_ok).for_each(drop);
             }
         } else {
@@ -173,8 +188,14 @@ impl DirectoryPaths {
         if !self.0.contains_key(&directory) && depth < MAX_DEPTH {
             let path = files.parent(directory).ok().and_then(|parent| {
                 let number = files.inode(directory).ok()?.number;
-                let name = files.image().name_of(&files.inode(parent).ok()?, number).ok()??;
-                Some(self.path_of(files, parent, depth + 1)?.join(OsStr::from_bytes(&name)))
+                let name = files
+                    .image()
+                    .name_of(&files.inode(parent).ok()?, number)
+                    .ok()??;
+                Some(
+                    self.path_of(files, parent, depth + 1)?
+                        .join(OsStr::from_bytes(&name)),
+                )
             });
             self.0.insert(directory, path);
         }
