@@ -50,10 +50,18 @@ fn a_walk_and_one_small_file_fetch_little() {
     let entries = fs::read_dir(mount.path(NAME)).unwrap();
     let sizes = entries.map(|entry| entry.unwrap().metadata().unwrap().len());
     assert_eq!(sizes.sum::<u64>(), PACKAGE_LEN);
-    assert!(bytes_when_idle(&server) < 150_000, "{}", server.bytes_sent());
+    assert!(
+        bytes_when_idle(&server) < 150_000,
+        "{}",
+        server.bytes_sent()
+    );
 
     read(&mount, 200);
-    assert!(bytes_when_idle(&server) < PACKAGE_LEN / 20, "{}", server.bytes_sent());
+    assert!(
+        bytes_when_idle(&server) < PACKAGE_LEN / 20,
+        "{}",
+        server.bytes_sent()
+    );
 }
 
 #[test]
@@ -86,7 +94,11 @@ fn the_flag_the_variable_and_the_file_each_turn_it_off() {
         let mount = mount_with_it_off(repo.client_of(&server));
         server.clear_log();
         (0..4).for_each(|step| read(&mount, step * 70));
-        assert!(bytes_when_idle(&server) < 3 * MIB as u64, "{}", server.bytes_sent());
+        assert!(
+            bytes_when_idle(&server) < 3 * MIB as u64,
+            "{}",
+            server.bytes_sent()
+        );
         assert_eq!(mount.status()["fetch_ahead"], false);
         assert_eq!(mount.status()["bytes_fetched_ahead"], 0);
     }
@@ -127,7 +139,9 @@ fn the_tables_are_requested_without_waiting_for_the_hash_table() {
     let mount = repo.client_of(&server).mount();
     server.fail_on(".apkg", 2, Fault::Silent);
     let _reader = crate::support::Running::start(mount.program("ls").arg(mount.path(NAME)));
-    crate::support::wait_until("two requests are open", || server.requests_for(".apkg").len() >= 2);
+    crate::support::wait_until("two requests are open", || {
+        server.requests_for(".apkg").len() >= 2
+    });
     let requests = server.requests_for(".apkg");
     assert_ne!(requests[0].range, requests[1].range);
     server.stop();

@@ -3,7 +3,9 @@
 use std::fs;
 use std::process::Command;
 
-use crate::support::{Client, Mount, Repo, Running, Scratch, files_below, full, noise, run, wait_until};
+use crate::support::{
+    Client, Mount, Repo, Running, Scratch, files_below, full, noise, run, wait_until,
+};
 
 const NAME: &str = "app.tool.1";
 const FILE: &str = "share/deep/data";
@@ -11,7 +13,9 @@ const FILE: &str = "share/deep/data";
 /// The script reads [`FILE`] only after the file `go` has appeared in the home.
 fn installed() -> Client {
     let tree = Scratch::new();
-    let script = format!("#!/bin/sh\nuntil [ -e go ]; do sleep 0.05; done\ncat \"${{0%/bin/*}}/{FILE}\" >copy\n");
+    let script = format!(
+        "#!/bin/sh\nuntil [ -e go ]; do sleep 0.05; done\ncat \"${{0%/bin/*}}/{FILE}\" >copy\n"
+    );
     tree.write("bin/tool", script);
     tree.write(FILE, noise(1, 300_000));
     tree.write("share/deep/unread", noise(2, 300_000));
@@ -35,7 +39,9 @@ fn finish(mount: &Mount, tool: Running) {
 
 fn cached_pages(mount: &Mount, file: &str) -> u64 {
     let mut fincore = Command::new("fincore");
-    let pages = run(fincore.args(["-no", "PAGES"]).arg(mount.path(full(NAME)).join(file)));
+    let pages = run(fincore
+        .args(["-no", "PAGES"])
+        .arg(mount.path(full(NAME)).join(file)));
     pages.success().stdout.trim().parse().unwrap()
 }
 
@@ -43,7 +49,11 @@ fn cached_pages(mount: &Mount, file: &str) -> u64 {
 fn learn(client: &Client) -> std::path::PathBuf {
     let (mount, folder) = (client.mount(), client.data().join("db/main/starts"));
     finish(&mount, start(&mount));
-    let record = || files_below(&folder).into_iter().find(|it| !it.to_string_lossy().contains("/."));
+    let record = || {
+        files_below(&folder)
+            .into_iter()
+            .find(|it| !it.to_string_lossy().contains("/."))
+    };
     wait_until("the start is recorded", || record().is_some());
     mount.unmount();
     record().unwrap()

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::support::{
     Client, Fault, Mount, Random, Repo, Scratch, Server, assert_same_tree, files_below, flip_byte,
-    forge, full, noise, wait_until,
+    forge, full, noise, snapshot, wait_until,
 };
 
 const OLD: &str = "app.tool.core.1";
@@ -25,7 +25,10 @@ impl Versions {
     fn new() -> Self {
         let tree = Scratch::new();
         for number in 0..4000 {
-            tree.write(format!("lib/{}/{number:04}", number / 2000), noise(number, 3000));
+            tree.write(
+                format!("lib/{}/{number:04}", number / 2000),
+                noise(number, 3000),
+            );
         }
         tree.write("large", noise(9999, 6 << 20));
         let repo = Repo::new();
@@ -51,13 +54,23 @@ impl Versions {
 
     #[track_caller]
     fn assert_new_is_right(&self, mount: &Mount) {
-        assert_same_tree(self.tree.path(), &mount.path(full(NEW)));
+        assert_same_tree(
+            NEW,
+            &snapshot(&mount.path(full(NEW))),
+            &snapshot(self.tree.path()),
+        );
     }
 }
 
 fn segments(client: &Client) -> Vec<std::path::PathBuf> {
     let mut files = files_below(&client.data().join("cache"));
-    files.retain(|file| file.file_name().unwrap().to_string_lossy().parse::<u32>().is_ok_and(|n| n < 12));
+    files.retain(|file| {
+        file.file_name()
+            .unwrap()
+            .to_string_lossy()
+            .parse::<u32>()
+            .is_ok_and(|n| n < 12)
+    });
     files
 }
 
@@ -67,17 +80,27 @@ fn an_upgrade_fetches_what_changed_says_so_and_is_whole_without_the_old_version(
     let client = versions.client_with_old();
     let size = versions.publish_new();
 
-    let preview = client.apkg(["upgrade", "--dry-run", "--json"]).success().json();
+    let preview = client
+        .apkg(["upgrade", "--dry-run", "--json"])
+        .success()
+        .json();
     let sent_for_preview = versions.server.bytes_sent();
     let done = client.apkg(["upgrade"]).success().prints("and reused 1");
     let sent = versions.server.bytes_sent();
     assert!(sent < size / 20, "{sent} of {size}: {done:?}");
     let announced = preview["download"].as_u64().unwrap();
-    assert!((sent - sent_for_preview).abs_diff(announced) < 5000, "{sent} {sent_for_preview} {preview}");
+    assert!(
+        (sent - sent_for_preview).abs_diff(announced) < 5000,
+        "{sent} {sent_for_preview} {preview}"
+    );
     assert!(preview["reused"].as_u64().unwrap() > size * 9 / 10);
 
     client.apkg(["gc", "--keep", "1"]).success();
-    assert_eq!(fs::read_dir(client.data().join("cache")).unwrap().count(), 2, "one package, and `kept`");
+    assert_eq!(
+        fs::read_dir(client.data().join("cache")).unwrap().count(),
+        2,
+        "one package, and `kept`"
+    );
     versions.server.stop();
     versions.assert_new_is_right(&client.mount());
 }
@@ -91,7 +114,11 @@ fn reads_on_the_mount_reuse_a_version_that_is_partly_cached() {
     mount.apkg(["update"]).success();
 
     assert!(mount.read(&format!("{NEW}/large")) == large);
-    assert!(versions.server.bytes_sent() < 1 << 20, "{}", versions.server.bytes_sent());
+    assert!(
+        versions.server.bytes_sent() < 1 << 20,
+        "{}",
+        versions.server.bytes_sent()
+    );
     versions.assert_new_is_right(&mount);
     assert!(versions.server.bytes_sent() < size - (5 << 20));
 }
@@ -100,7 +127,10 @@ fn reads_on_the_mount_reuse_a_version_that_is_partly_cached() {
 fn a_damaged_old_version_costs_only_its_damaged_blocks() {
     let versions = Versions::new();
     let client = versions.client_with_old();
-    segments(&client).iter().step_by(4).for_each(|segment| flip_byte(segment));
+    segments(&client)
+        .iter()
+        .step_by(4)
+        .for_each(|segment| flip_byte(segment));
     let size = versions.publish_new();
     client.apkg(["upgrade"]).success();
     assert!(versions.server.bytes_sent() < size / 5);
@@ -117,7 +147,9 @@ fn an_old_version_that_is_evicted_halfway_is_fetched_instead() {
     mount.apkg(["update"]).success();
     mount.read(&format!("{NEW}/lib/1/3999"));
     for segment in old_segments {
-        fs::File::create(&segment).and_then(|_| fs::remove_file(&segment)).unwrap();
+        fs::File::create(&segment)
+            .and_then(|_| fs::remove_file(&segment))
+            .unwrap();
     }
     versions.assert_new_is_right(&mount);
 }
@@ -146,8 +178,20 @@ fn an_upgrade_that_is_killed_at_any_point_goes_on_later() {
 fn the_index_is_small_reproducible_and_optional() {
     let (versions, repo) = (Versions::new(), Repo::new());
     let pack = |out: &str, options: &[&str]| {
-        let (client, tree) = (Client::new().env("SOURCE_DATE_EPOCH", "1"), versions.tree.arg(""));
-        let arguments = ["pack", &tree, "--name", OLD, "--sign", &repo.private_key(), "--out", out];
+        let (client, tree) = (
+            Client::new().env("SOURCE_DATE_EPOCH", "1"),
+            versions.tree.arg(""),
+        );
+        let arguments = [
+            "pack",
+            &tree,
+            "--name",
+            OLD,
+            "--sign",
+            &repo.private_key(),
+            "--out",
+            out,
+        ];
         let packed = client.apkg(arguments.iter().chain(options)).success();
         fs::read(client.home().join(packed.stdout.trim())).unwrap()
     };
@@ -165,14 +209,22 @@ fn upgrade_with_forged_index(index: impl Fn(usize) -> (Vec<u8>, u64)) {
         let image = forge::image(tree.path(), &[]);
         let (index, offset) = index(image.len());
         let data = [image, index].concat();
-        let package = forge::Package::with_metadata(&full(name), &data, &key, &json!({"index_offset": offset, "tables_offset": offset}));
+        let package = forge::Package::with_metadata(
+            &full(name),
+            &data,
+            &key,
+            &json!({"index_offset": offset, "tables_offset": offset}),
+        );
         package.write(repo.path(), &data);
         package
     });
     forge::Catalog::new(packages).write(repo.path(), &key);
     let client = Client::new().repo(repo.path()).key(key.public());
     client.apkg(["install", &full(OLD)]).success();
-    let summary = client.apkg(["install", &full(NEW), "--json"]).success().json();
+    let summary = client
+        .apkg(["install", &full(NEW), "--json"])
+        .success()
+        .json();
     assert_eq!(summary["reused"], 0);
     assert!(client.mount().read(&format!("{NEW}/file")) == noise(2, 1 << 20));
 }
@@ -181,7 +233,12 @@ fn upgrade_with_forged_index(index: impl Fn(usize) -> (Vec<u8>, u64)) {
 fn an_index_that_is_wrong_or_claims_huge_sizes_is_only_not_used() {
     let index = |start: u64, piece: u32, count: usize| {
         let entry = [&piece.to_be_bytes()[..], b"the same"].concat();
-        [b"APKGIDX1".to_vec(), start.to_be_bytes().to_vec(), entry.repeat(count)].concat()
+        [
+            b"APKGIDX1".to_vec(),
+            start.to_be_bytes().to_vec(),
+            entry.repeat(count),
+        ]
+        .concat()
     };
     upgrade_with_forged_index(|len| (index(96, 1 << 17, 8), len as u64));
     upgrade_with_forged_index(|len| (index(96, u32::MAX, 1000), len as u64));

@@ -77,6 +77,9 @@ pub struct Pack {
     /// A start-up profile from `apkg trace`, which clients fetch at the package's first use
     #[arg(long, value_name = "FILE")]
     prefetch: Option<PathBuf>,
+    /// Leave out the block index, with which an upgrade fetches only what changed
+    #[arg(long)]
+    no_index: bool,
 }
 
 impl Pack {
@@ -107,6 +110,7 @@ impl Pack {
             world_readable: self.world_readable,
             env: self.env.into_iter().collect(),
             profile: profile.unwrap_or_default(),
+            index: !self.no_index,
             epoch: pack::source_date_epoch()?,
             ..PackOptions::new(name)
         };

@@ -1,7 +1,7 @@
 //! An APKG on the local disk: writing one from an image, and reading and checking one.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
@@ -12,6 +12,7 @@ use jiff::Timestamp;
 
 use crate::format::apdb::Record;
 use crate::format::apkg::{self, HEADER_LEN, Header, MAX_TABLE};
+use crate::format::block_index;
 use crate::format::metadata::Metadata;
 use crate::format::signature;
 use crate::format::squashfs::{Image, Source, Superblock};
@@ -21,6 +22,8 @@ use crate::trust::{Digest, Keyring, PrivateKey};
 /// Blocks are hashed in reads of about this size.
 const HASH_READ_LEN: usize = 1 << 20;
 const SUPERBLOCK_LEN: u64 = 96;
+/// A client fetches a smaller image in its first request, so an index would save nothing.
+const MIN_INDEXED_LEN: u64 = 256 << 10;
 
 /// An open package file whose header has been parsed, but not verified.
 pub struct PackageFile {
@@ -121,20 +124,67 @@ fn hash_blocks(file: &File, range: Range<u64>, block_size: u32) -> Result<Vec<u8
     Ok(table)
 }
 
-/// Writes a signed package that holds `image`, and returns its id.
+/// What the hash table covers: an image, and the block index after it.
+pub struct Payload<'a> {
+    image: &'a File,
+    /// With any padding.
+    image_len: u64,
+    index: Vec<u8>,
+}
+
+impl<'a> Payload<'a> {
+    /// `image` is the content of `file`.
+    pub fn new(file: &'a File, image: &Image, wants_index: bool) -> Result<Self> {
+        let image_len = file.metadata()?.len();
+        let index = match wants_index && image_len > MIN_INDEXED_LEN {
+            true => block_index::write(file, &image.block_boundaries()?)?,
+            false => Vec::new(),
+        };
+        Ok(Self { image: file, image_len, index })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.image_len + self.index.len() as u64
+    }
+
+    pub fn index_offset(&self) -> Option<u64> {
+        (!self.index.is_empty()).then_some(self.image_len)
+    }
+
+    fn hash_table(&self, block_size: u32) -> Result<Vec<u8>> {
+        let whole_blocks = self.image_len - self.image_len % u64::from(block_size);
+        let mut table = hash_blocks(self.image, 0..whole_blocks, block_size)?;
+        let rest = [read(self.image, whole_blocks..self.image_len)?, self.index.clone()].concat();
+        table.extend(rest.chunks(block_size as usize).flat_map(|block| Digest::of(block).0));
+        Ok(table)
+    }
+
+    /// Syncs here, so that the wait for the disk does not happen while the repository is locked.
+    fn copy_durably(&self, mut out: &File, start: u64) -> io::Result<u64> {
+        let mut image = self.image;
+        image.rewind()?;
+        out.seek(SeekFrom::Start(start))?;
+        let len = io::copy(&mut image, &mut out)?;
+        out.write_all(&self.index)?;
+        out.sync_data()?;
+        Ok(len + self.index.len() as u64)
+    }
+}
+
+/// Writes a signed package, and returns its id.
 ///
 /// `metadata_for` gives the metadata for a hash table. Its length must not depend on the hashes,
 /// because the image is copied to its final offset while it is still being hashed.
 pub fn write_signed(
     out: &File,
-    image: &File,
+    payload: &Payload,
     created: Timestamp,
     key: &PrivateKey,
     mut metadata_for: impl FnMut(&[u8]) -> Result<Vec<u8>>,
 ) -> Result<Digest> {
     const TOO_LARGE: &str = "the image is over the limit of 256 GiB; split the package";
 
-    let len = image.metadata()?.len();
+    let len = payload.len();
     let block_size = apkg::block_size_for(len);
     let table_len = len.div_ceil(block_size.into()) * size_of::<Digest>() as u64;
     ensure!(table_len <= MAX_TABLE as u64, TOO_LARGE);
@@ -145,8 +195,8 @@ pub fn write_signed(
     };
     let start = lay_out(&vec![0; table_len as usize])?.0.data_offset;
     let (table, copied) = thread::scope(|scope| {
-        let copying = scope.spawn(|| copy_durably(image, out, start.into()));
-        (hash_blocks(image, 0..len, block_size), copying.join())
+        let copying = scope.spawn(|| payload.copy_durably(out, start.into()));
+        (payload.hash_table(block_size), copying.join())
     });
     let copied = copied.unwrap_or_else(|cause| panic::resume_unwind(cause));
     ensure!(
@@ -161,15 +211,6 @@ pub fn write_signed(
     out.write_all_at(&[&header[..], &metadata, &table, &signature].concat(), 0)
         .context("cannot write the package")?;
     Ok(Digest::of(&header))
-}
-
-/// Syncs here, so that the wait for the disk does not happen while the repository is locked.
-fn copy_durably(mut image: &File, mut out: &File, start: u64) -> io::Result<u64> {
-    image.rewind()?;
-    out.seek(SeekFrom::Start(start))?;
-    let len = io::copy(&mut image, &mut out)?;
-    out.sync_data()?;
-    Ok(len)
 }
 
 /// `range` must come from a parsed header, whose limits bound the allocation.

@@ -40,7 +40,7 @@ impl FragmentGroups {
         groups.divide(&files, 0, group_size);
         // A profile's files stay together, so that a start fetches few fragments.
         let test = |path: &Path| format!("pathname({})", text(&pattern(path)));
-        let in_profile: Vec<_> = profile.files().map(|path| test(path.as_ref())).collect();
+        let in_profile: Vec<_> = profile.files().map(test).collect();
         if !groups.0.is_empty() && !in_profile.is_empty() {
             groups.0.insert(0, in_profile.join(" || \\\n"));
         }
@@ -77,7 +77,8 @@ impl FragmentGroups {
                 None => others += part.iter().map(|(_, size)| size).sum::<u64>(),
             }
             if in_letters >= group_size {
-                self.0.push(format!("subpathname({}[{letters}]*)", text(prefix)));
+                self.0
+                    .push(format!("subpathname({}[{letters}]*)", text(prefix)));
                 (letters, in_letters) = (String::new(), 0);
             }
         }
@@ -110,7 +111,9 @@ fn small_files(root: &Path) -> io::Result<Vec<SmallFile>> {
 fn pattern(path: &Path) -> Vec<u8> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte);
     let bytes = path.as_os_str().as_bytes().iter();
-    bytes.map(|&byte| if is_plain(byte) { byte } else { b'?' }).collect()
+    bytes
+        .map(|&byte| if is_plain(byte) { byte } else { b'?' })
+        .collect()
 }
 
 fn text(pattern: &[u8]) -> String {

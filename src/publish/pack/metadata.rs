@@ -15,6 +15,7 @@ use super::PackOptions;
 use crate::format::apkg::{MAX_METADATA, block_size_for};
 use crate::format::metadata::command;
 use crate::format::squashfs::{Body, Inode};
+use crate::publish::package_file::Payload;
 use crate::references::{Contents, Place, References};
 use crate::trust::Digest;
 
@@ -61,6 +62,9 @@ pub struct NewMetadata<'a> {
     prefetch: Vec<(u64, u64)>,
     #[serde(skip_serializing_if = "Option::is_none")]
     references: Option<Value>,
+    tables_offset: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    index_offset: Option<u64>,
 }
 
 impl NewMetadata<'_> {
@@ -71,15 +75,16 @@ impl NewMetadata<'_> {
     }
 }
 
-/// Describes an image. `len` is the length of its file, with any padding.
+/// Describes an image.
 pub fn describe<'a>(
     options: &'a PackOptions,
     contents: &Contents,
     ld_so_cache: Option<Vec<u8>>,
     references: &References,
-    len: u64,
+    payload: &Payload,
     created: Timestamp,
 ) -> Result<NewMetadata<'a>> {
+    let len = payload.len();
     let block_size = block_size_for(len);
     let sections: Vec<_> = options.name.without_platform().split('.').collect();
     let (first_three, rest) = sections.split_at(sections.len().min(3));
@@ -109,6 +114,8 @@ pub fn describe<'a>(
         env: &options.env,
         prefetch: options.profile.ranges(contents)?,
         references: references.to_record(),
+        tables_offset: contents.image.superblock().tables().start,
+        index_offset: payload.index_offset(),
     };
     if metadata.bytes_for(&[])?.len() > MAX_METADATA {
         metadata.provides.retain(|path, _| command(path).is_some());

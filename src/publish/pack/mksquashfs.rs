@@ -10,6 +10,7 @@ use std::thread;
 
 use anyhow::Result;
 
+use super::fragments::FragmentGroups;
 use super::libraries::CACHE_FILE;
 use super::scratch::Scratch;
 use super::{PackOptions, Profile, Tree};
@@ -57,7 +58,10 @@ pub fn build(
         }
     }
     let threads = thread::available_parallelism().map_or(1, usize::from);
-    command.args(resource_options(threads));
+    let groups = FragmentGroups::of(tree.root(), &options.profile)?;
+    fs::write(scratch.path().join("actions"), groups.actions())?;
+    command.args(["-action-file", "actions"]);
+    command.args(resource_options(threads, groups.memory()));
     // Without the first, a file that cannot be read is packed as an empty one.
     command.args([
         "-exit-on-error",
@@ -110,9 +114,9 @@ pub fn build(
 }
 
 /// By itself it takes a quarter of the machine's memory for its queues, and is no faster for it.
-fn resource_options(cores: usize) -> [String; 4] {
+fn resource_options(cores: usize, extra_mib: usize) -> [String; 4] {
     let threads = cores.min(MAX_THREADS);
-    let memory = MIN_MEMORY_MIB.max((threads + 1) * MIB_PER_THREAD);
+    let memory = MIN_MEMORY_MIB.max((threads + 1) * MIB_PER_THREAD) + extra_mib;
     [
         "-processors".into(),
         threads.to_string(),
@@ -176,8 +180,8 @@ mod tests {
 
     #[test]
     fn the_memory_grows_with_the_threads() {
-        assert_eq!(resource_options(2), ["-processors", "2", "-mem", "64M"]);
-        assert_eq!(resource_options(17), ["-processors", "17", "-mem", "144M"]);
-        assert_eq!(resource_options(384), ["-processors", "64", "-mem", "520M"]);
+        assert_eq!(resource_options(2, 0), ["-processors", "2", "-mem", "64M"]);
+        assert_eq!(resource_options(17, 0), ["-processors", "17", "-mem", "144M"]);
+        assert_eq!(resource_options(384, 0), ["-processors", "64", "-mem", "520M"]);
     }
 }

@@ -4,6 +4,7 @@ mod build_folders;
 mod bytecode;
 mod checks;
 mod commands;
+mod fragments;
 mod libraries;
 mod macos;
 mod metadata;
@@ -147,8 +148,8 @@ impl Packer<'_> {
         scratch: &Scratch,
         warn: impl FnOnce(&Scanned) -> Result<()>,
     ) -> Result<Packed> {
-        let len = file.metadata()?.len();
         let image = package_file::image_at(file, 0)?;
+let payload = package_file::Payload::new(file, &image, options.index)?;
         let contents = &Contents::new(&image, &self.repository.database, &options.name);
         let ld_so_cache = libraries::for_image(contents)?;
         let own_libraries = ldso::parse(ld_so_cache.as_deref().unwrap_or_default());
@@ -166,10 +167,10 @@ impl Packer<'_> {
             None => Timestamp::now(),
         };
         let mut metadata =
-            metadata::describe(options, contents, ld_so_cache, references, len, created)?;
+            metadata::describe(options, contents, ld_so_cache, references, &payload, created)?;
         let draft = Draft::new(scratch.path())?;
         let id = progress::step(self.progress, "signing", || {
-            package_file::write_signed(draft.file(), file, created, self.key, |table| {
+            package_file::write_signed(draft.file(), &payload, created, self.key, |table| {
                 Ok(metadata.bytes_for(table)?)
             })
         })?;

@@ -34,6 +34,8 @@ pub struct PackOptions {
     pub warm_is_optional: bool,
     /// Variables for the package's commands. In a value, `{root}` is its folder on the mount.
     pub env: BTreeMap<String, String>,
+    /// Whether to add the block index, with which an upgrade fetches only what changed.
+    pub index: bool,
     /// A start-up profile that was recorded earlier.
     pub profile: Profile,
     /// `SOURCE_DATE_EPOCH`: the package's creation time, and the latest that a file in it gets.
@@ -56,6 +58,7 @@ impl PackOptions {
             warm_is_optional: false,
             env: BTreeMap::new(),
             profile: Profile::default(),
+            index: true,
             epoch: None,
         }
     }
