@@ -18,7 +18,7 @@ const TICK: Duration = Duration::from_millis(100);
 impl Context {
     /// Gets the answer from the daemon if one runs, and else from a service in this process.
     pub fn ask(&self, request: Request) -> Result<Response> {
-        if let Some(followed) = self.other_channel_of_daemon()? {
+        if let Some(followed) = self.compare_options_with_daemon()? {
             log::warn!("--channel is ignored: the running daemon follows {followed}");
         }
         self.send(request)
@@ -26,7 +26,7 @@ impl Context {
 
     /// For commands that would run or lock other versions than `--channel` asks for.
     pub fn refuse_other_channel(&self) -> Result<()> {
-        let Some(followed) = self.other_channel_of_daemon()? else {
+        let Some(followed) = self.compare_options_with_daemon()? else {
             return Ok(());
         };
         let cause = format!("--channel cannot apply: the running daemon follows {followed}");
@@ -34,16 +34,26 @@ impl Context {
         Err(Failure::other(cause).hint(hint).into())
     }
 
-    /// The channel of the running daemon, if `--channel` names another.
-    fn other_channel_of_daemon(&self) -> Result<Option<String>> {
-        let Some(channel) = &self.options.channel else {
+    /// Returns the running daemon's channel, if `--channel` names another. Warns if the daemon
+    /// fetches ahead although this command was told not to.
+    fn compare_options_with_daemon(&self) -> Result<Option<String>> {
+        let is_metered = self.options.fetch_ahead()? == Some(false);
+        if self.options.channel.is_none() && !is_metered {
             return Ok(None);
-        };
+        }
         let db = self.options.db.as_deref();
         let ask = |daemon: Client| {
             daemon.execute(db, Request::Status, &mut |_| ControlFlow::Continue(()))
         };
         let Some(Response::Status(status)) = Client::if_running(&self.options.data()?, ask)? else {
+            return Ok(None);
+        };
+        if is_metered && status.fetch_ahead {
+            log::warn!(
+                "the running daemon fetches ahead; to stop that, unmount and mount again with --fetch-ahead off"
+            );
+        }
+        let Some(channel) = &self.options.channel else {
             return Ok(None);
         };
         let mut databases = status.databases.into_iter();

@@ -140,7 +140,11 @@ impl<'a> Payload<'a> {
             true => block_index::write(file, &image.block_boundaries()?)?,
             false => Vec::new(),
         };
-        Ok(Self { image: file, image_len, index })
+        Ok(Self {
+            image: file,
+            image_len,
+            index,
+        })
     }
 
     pub fn len(&self) -> u64 {
@@ -154,8 +158,15 @@ impl<'a> Payload<'a> {
     fn hash_table(&self, block_size: u32) -> Result<Vec<u8>> {
         let whole_blocks = self.image_len - self.image_len % u64::from(block_size);
         let mut table = hash_blocks(self.image, 0..whole_blocks, block_size)?;
-        let rest = [read(self.image, whole_blocks..self.image_len)?, self.index.clone()].concat();
-        table.extend(rest.chunks(block_size as usize).flat_map(|block| Digest::of(block).0));
+        let rest = [
+            read(self.image, whole_blocks..self.image_len)?,
+            self.index.clone(),
+        ]
+        .concat();
+        table.extend(
+            rest.chunks(block_size as usize)
+                .flat_map(|block| Digest::of(block).0),
+        );
         Ok(table)
     }
 

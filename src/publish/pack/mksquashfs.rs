@@ -181,7 +181,13 @@ mod tests {
     #[test]
     fn the_memory_grows_with_the_threads() {
         assert_eq!(resource_options(2, 0), ["-processors", "2", "-mem", "64M"]);
-        assert_eq!(resource_options(17, 0), ["-processors", "17", "-mem", "144M"]);
-        assert_eq!(resource_options(384, 0), ["-processors", "64", "-mem", "520M"]);
+        assert_eq!(
+            resource_options(17, 0),
+            ["-processors", "17", "-mem", "144M"]
+        );
+        assert_eq!(
+            resource_options(384, 0),
+            ["-processors", "64", "-mem", "520M"]
+        );
     }
 }

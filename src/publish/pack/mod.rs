@@ -149,7 +149,7 @@ impl Packer<'_> {
         warn: impl FnOnce(&Scanned) -> Result<()>,
     ) -> Result<Packed> {
         let image = package_file::image_at(file, 0)?;
-let payload = package_file::Payload::new(file, &image, options.index)?;
+        let payload = package_file::Payload::new(file, &image, options.index)?;
         let contents = &Contents::new(&image, &self.repository.database, &options.name);
         let ld_so_cache = libraries::for_image(contents)?;
         let own_libraries = ldso::parse(ld_so_cache.as_deref().unwrap_or_default());
@@ -166,8 +166,14 @@ let payload = package_file::Payload::new(file, &image, options.index)?;
             Some(seconds) => Timestamp::from_second(seconds.into())?,
             None => Timestamp::now(),
         };
-        let mut metadata =
-            metadata::describe(options, contents, ld_so_cache, references, &payload, created)?;
+        let mut metadata = metadata::describe(
+            options,
+            contents,
+            ld_so_cache,
+            references,
+            &payload,
+            created,
+        )?;
         let draft = Draft::new(scratch.path())?;
         let id = progress::step(self.progress, "signing", || {
             package_file::write_signed(draft.file(), &payload, created, self.key, |table| {
