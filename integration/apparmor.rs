@@ -39,7 +39,7 @@ fn under_the_restriction_a_child_tries_the_namespace_first() {
         user apkg run core.foobar -- foobar
         fails denied mount:error=EACCES -f apkg run core.foobar -- foobar"
     );
-    let ran = Repo::with(["core.foobar.1"]).client().isolated(&script);
+    let ran = Repo::needing_pkg().client().isolated(&script);
     ran.success().prints("core.foobar.1").says("`userns,`");
 }
 

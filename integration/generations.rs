@@ -191,7 +191,7 @@ fn an_interrupted_install_resumes() {
 }
 
 #[test]
-fn env_puts_the_profile_on_the_path_of_each_shell_once() {
+fn env_puts_the_shims_on_the_path_of_each_shell_once() {
     let client = Repo::with(["core.foobar.1"]).client();
     let client = client
         .clone()
@@ -210,7 +210,9 @@ fn env_puts_the_profile_on_the_path_of_each_shell_once() {
             .sh(&format!("{shell} -c \"$SCRIPT\""))
             .success()
             .prints(&full("core.foobar.1"));
-        assert_eq!(output.stdout.matches("/profile/").count(), 2, "{output:?}");
+        for folder in ["dir/shims:", "dir/profile/share/man:"] {
+            assert_eq!(output.stdout.matches(folder).count(), 1, "{output:?}");
+        }
         assert!(output.stdout.ends_with("share/man:\n"), "{output:?}");
     }
 }

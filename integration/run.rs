@@ -194,15 +194,14 @@ fn a_running_command_keeps_the_mount_busy() {
 }
 
 #[test]
-fn forbidden_user_namespaces_are_explained() {
+fn forbidden_user_namespaces_are_explained_if_a_package_needs_one() {
     let script = "apkg mount pkg
         unshare --user --map-root-user sh -ec '
             echo 0 >/proc/sys/user/max_user_namespaces
             setpriv --bounding-set -all apkg run core.foobar -- foobar'";
-    let refusal = Repo::with(["core.foobar.1"])
-        .client()
-        .isolated(script)
-        .failure();
+    let needing_none = Repo::with(["core.foobar.1"]).client().isolated(script);
+    needing_none.success().prints("core.foobar.1");
+    let refusal = Repo::needing_pkg().client().isolated(script).failure();
     refusal
         .says("user namespace")
         .says("user.max_user_namespaces");

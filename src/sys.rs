@@ -1,8 +1,11 @@
 //! The system calls that have no safe wrapper. This is the only module with `unsafe` code.
 #![allow(unsafe_code)]
 
+use std::ffi::{CString, OsString};
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use rustix::process::{Pid, WaitOptions, waitpid};
 use rustix::thread::UnshareFlags;
@@ -200,4 +203,37 @@ pub fn drop_descriptors_in_thread() -> io::Result<()> {
     // SAFETY: other threads keep their descriptors, and the caller uses none of them here.
     let result = unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, CLOSE_RANGE_UNSHARE) };
     check_errno(result as libc::c_int).map(drop)
+}
+
+/// Replaces this process with exactly that file. Returns only if that fails.
+pub fn execute(path: &Path, arguments: &[OsString], variables: &[OsString]) -> io::Error {
+    let attempt = || -> io::Result<io::Error> {
+        let to_c = |words: &[OsString]| -> Result<Vec<_>, _> {
+            words
+                .iter()
+                .map(|word| CString::new(word.as_bytes()))
+                .collect()
+        };
+        let pointers = |words: &[CString]| {
+            Vec::from_iter(
+                words
+                    .iter()
+                    .map(|word| word.as_ptr())
+                    .chain([std::ptr::null()]),
+            )
+        };
+        let path = CString::new(path.as_os_str().as_bytes())?;
+        let (arguments, variables) = (to_c(arguments)?, to_c(variables)?);
+        let (argv, envp) = (pointers(&arguments), pointers(&variables));
+        // SAFETY: both arrays end in a null pointer, and their strings outlive the call. No handler
+        // is installed: Rust ignores SIGPIPE before `main`, which the program must not inherit.
+        unsafe {
+            libc::signal(libc::SIGPIPE, libc::SIG_DFL);
+            libc::execve(path.as_ptr(), argv.as_ptr(), envp.as_ptr());
+            let error = io::Error::last_os_error();
+            libc::signal(libc::SIGPIPE, libc::SIG_IGN);
+            Ok(error)
+        }
+    };
+    attempt().unwrap_or_else(|error| error)
 }

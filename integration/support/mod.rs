@@ -9,6 +9,7 @@ mod mount;
 mod mount_namespace;
 mod nginx;
 mod nginx_recipes;
+mod project;
 mod proxy;
 mod publisher;
 mod reference;

@@ -41,6 +41,23 @@ impl Repo {
         repo
     }
 
+    /// A repository with `core.foobar.1` whose script prints its full name, but only with `/pkg`.
+    #[track_caller]
+    pub fn needing_pkg() -> Self {
+        let (repo, tree) = (
+            Self::with(["libs.data.1"]),
+            small_package_tree("core.foobar.1"),
+        );
+        tree.symlink("data", format!("/pkg/main/{}/name", full("libs.data.1")));
+        let script = format!(
+            "#!/bin/sh\ntest -e \"${{0%/*}}/../data\" && echo {}",
+            full("core.foobar.1")
+        );
+        tree.write("bin/foobar", script);
+        repo.add_tree("core.foobar.1", tree.path());
+        repo
+    }
+
     /// Publishes a small package. That of `core.foobar.1.2` has the file `name`, which holds the full
     /// name, and the script `bin/foobar`, which prints it.
     #[track_caller]

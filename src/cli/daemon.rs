@@ -5,11 +5,15 @@ use clap::{Args, ValueEnum};
 
 use super::{Context, Options, logger};
 use crate::daemon::{self, LogFile};
+use crate::launch;
 
 #[derive(Args)]
 #[command(hide = true)]
 pub struct Daemon {
     role: Role,
+    /// For a keeper that must not stay a child of the process that starts it
+    #[arg(long)]
+    orphan: bool,
 }
 
 #[derive(Clone, ValueEnum)]
@@ -18,15 +22,17 @@ enum Role {
     Server,
     #[value(name = "guest")]
     PrivateServer,
+    Unmounter,
 }
 
 impl Daemon {
     pub fn run(self, context: &Context) -> Result<()> {
         logger::keep_in(LogFile::of(&context.options.data()?));
         match self.role {
-            Role::Keeper => daemon::keeper_main(),
+            Role::Keeper => daemon::keeper_main(self.orphan),
             Role::Server => daemon::server_main(),
             Role::PrivateServer => daemon::private_server_main(),
+            Role::Unmounter => launch::unmount_when_unused(&context.options.data()?),
         }
     }
 }

@@ -8,9 +8,13 @@ use clap::{Args, ValueEnum};
 use serde_json::json;
 
 use super::Context;
-use crate::install;
+use crate::project::Project;
+use crate::{install, shims};
 
-/// Print the lines that put the profile's commands and manual pages in reach of a shell
+/// Print the lines that put the shims on PATH, and the installed manual pages on MANPATH
+///
+/// A shim runs the version of its command that the project in the working directory locks, else the
+/// installed one, else the system's.
 #[derive(Args)]
 #[command(after_help = "Examples:
   eval \"$(apkg env)\"        # in ~/.bashrc or ~/.zshrc
@@ -32,14 +36,16 @@ pub enum Shell {
 
 impl Env {
     pub fn run(self, context: &Context) -> Result<()> {
-        let profile = install::profile_path(&context.options.data()?);
-        let (bin, man) = (profile.join("bin"), profile.join("share/man"));
+        let data = context.options.data()?;
+        let profile = install::profile_path(&data);
+        let (bin, man) = (shims::folder(&data), profile.join("share/man"));
         if profile.as_os_str().as_bytes().contains(&b':') {
             bail!(
                 "{}: a path with a colon cannot stand in PATH; choose another --data",
                 profile.display()
             );
         }
+        shims::update(&data, Project::current().ok().flatten().as_ref());
         let login = PathBuf::from(std::env::var_os("SHELL").unwrap_or_default());
         let is_fish = self
             .shell
@@ -67,7 +73,7 @@ impl Env {
             lines.extend(path.into_iter().chain(rest.bytes()));
         }
         context.out.report(
-            &json!({"path": bin.to_string_lossy(), "manpath": man.to_string_lossy()}),
+            &json!({"path": bin.to_string_lossy(), "profile": profile.to_string_lossy(), "manpath": man.to_string_lossy()}),
             || context.out.bytes(&lines),
         )
     }

@@ -9,7 +9,9 @@ use super::Context;
 use super::backend::unexpected;
 use crate::catalog::Match;
 use crate::error::{ErrorKind, Failure};
+use crate::project::Project;
 use crate::service::{self, Request, Response};
+use crate::shims::{self, Choice};
 use crate::text::Escaped;
 
 const MAX_COMMANDS_SHOWN: usize = 6;
@@ -160,6 +162,8 @@ fn match_summary(found: &Match, word: &str) -> String {
 }
 
 /// Print the packages that provide a command, the newest version last
+///
+/// In a project, a last line says which version runs there, and which file decided that.
 #[derive(Args)]
 #[command(after_help = "Example:\n  apkg which hello")]
 pub struct Which {
@@ -173,6 +177,13 @@ impl Which {
             return Err(unexpected());
         };
         context.out.report(&names, || context.out.lines(&names))?;
+        if let Some(project) = Project::current()? {
+            let line = what_runs(context, &project, &self.command)?;
+            match context.out.json || names.is_empty() {
+                true => context.out.note(line),
+                false => context.out.line(line)?,
+            }
+        }
         if names.is_empty() {
             let command = Escaped(&self.command);
             let cause = format!("no package provides the command \"{command}\"");
@@ -182,4 +193,30 @@ impl Which {
         }
         Ok(())
     }
+}
+
+/// What a shim would start in `project`, and why.
+fn what_runs(context: &Context, project: &Project, command: &str) -> Result<String> {
+    let manifest = project.manifest_path();
+    let manifest = manifest.display();
+    let choice = shims::choose(&context.options.data()?, command, &|request| {
+        context.ask(request)
+    })?;
+    Ok(match choice {
+        Choice::Project { tool, .. } => format!(
+            "runs here: {}, chosen by {manifest} and its apkg.lock",
+            tool.name
+        ),
+        Choice::Installed(key) => format!(
+            "runs here: {}, which is installed; {manifest} has no tool with this command",
+            key.name
+        ),
+        Choice::System => match shims::find_on_system(command.as_ref()) {
+            Some(path) => format!(
+                "runs here: {}, from PATH; {manifest} has no tool with this command",
+                path.display()
+            ),
+            None => format!("nothing runs here: {manifest} has no tool with this command"),
+        },
+    })
 }

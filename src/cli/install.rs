@@ -6,24 +6,28 @@ use indicatif::HumanBytes;
 use jiff::Timestamp;
 use serde_json::json;
 
-use super::Context;
 use super::backend::unexpected;
+use super::{Context, Usage, project};
 use crate::install::{Change, ChangeSummary, HistoryEntry};
 use crate::mounts::table;
+use crate::project::Project;
 use crate::sandbox::mount_point_of;
 use crate::service::{Installed, Request, Response};
+use crate::{launch, shims};
 
-/// Download packages and all that they need, and link their commands in the profile
+/// Download packages and all that they need, for use in any folder and offline
 ///
-/// Installed packages work offline. `apkg env` puts the profile on PATH.
+/// `apkg env` puts their commands on PATH. With no names, in a project, it downloads the project's
+/// tools, and `gc` keeps them while apkg.lock exists.
 #[derive(Args)]
 #[command(after_help = "Examples:
-  apkg install app-misc.hello
+  apkg install ripgrep
   apkg install python@3.11    # upgrades stay within 3.11
+  apkg install                # the tools of this project
   apkg install --dry-run dev-lang.rust")]
 pub struct Install {
     /// Short names such as node or node@22, full names, or their starts up to a dot
-    #[arg(value_name = "NAME", required = true)]
+    #[arg(value_name = "NAME")]
     names: Vec<String>,
     /// Only show what would be installed, and the download's size
     #[arg(short = 'n', long)]
@@ -33,14 +37,21 @@ pub struct Install {
 impl Install {
     pub fn run(self, context: &Context) -> Result<()> {
         let Self { names, dry_run } = self;
+        if names.is_empty() {
+            let usage =
+                "name a package, or run this in a project: there is no apkg.toml here or above";
+            let project = Project::current()?.ok_or(Usage(usage.into()))?;
+            return project::install(context, &project, dry_run);
+        }
         let request = Request::Install { names, dry_run };
         let outcome = request_change(context, request, "already installed")?;
+        let has_shims = launch::inherited_path().contains(&shims::folder(&context.options.data()?));
         if outcome.changed
             && outcome.needs_namespace
+            && !has_shims
             && !table::is_mount_point(&mount_point_of("main"))
         {
-            (context.out)
-                .hint("It needs the tree at /pkg, so start it with `apkg run -- COMMAND`.");
+            context.out.hint("It needs the tree at /pkg, so start it with `apkg run -- COMMAND` or the shims of `apkg env`.");
         }
         Ok(())
     }
@@ -111,6 +122,9 @@ fn request_change(context: &Context, request: Request, unchanged: &str) -> Resul
     let Response::Changed(outcome) = context.ask(request)? else {
         return Err(unexpected());
     };
+    if outcome.changed {
+        shims::update(&context.options.data()?, None);
+    }
     context.out.warn(&outcome.warnings);
     context.out.report(&outcome, || {
         if outcome.changed || !outcome.added.is_empty() || !outcome.removed.is_empty() {

@@ -11,6 +11,7 @@ use super::backend::unexpected;
 use super::install::print_outcome;
 use super::output::counted;
 use crate::service::{self, CatalogStatus, Request, Response};
+use crate::shims;
 
 /// Fetch the newest catalog; returns when the mounts show it
 ///
@@ -195,6 +196,7 @@ impl Gc {
         else {
             return Err(unexpected());
         };
+        shims::forget_removed_projects(&context.options.data()?);
         context.out.report(&collected, || {
             if self.keep.is_some() {
                 let dropped = counted(collected.dropped_generations.len() as u64, "generation");

@@ -21,9 +21,11 @@ mod options;
 mod output;
 mod pack;
 mod progress;
+mod project;
 mod publish;
 mod repo;
 mod run;
+mod shim;
 mod trace;
 
 use std::process::ExitCode;
@@ -31,15 +33,21 @@ use std::process::ExitCode;
 use anyhow::Result;
 use clap::Subcommand;
 
+use crate::launch::NotStarted;
+use crate::shims::Shim;
 use options::Options;
 use output::Output;
 
 /// Each command's arguments, help and `run` stand together in a file of their own.
 #[derive(Subcommand)]
 enum Command {
+    Use(project::Use),
+    Lock(project::Lock),
     Mount(mount::Mount),
     Unmount(mount::Unmount),
     Daemon(daemon::Daemon),
+    Launch(run::Launch),
+    Shim(shim::Shim),
     Status(maintenance::Status),
     Update(maintenance::Update),
     Search(find::Search),
@@ -76,9 +84,13 @@ enum Command {
 impl Command {
     fn run(self, context: &Context) -> Result<()> {
         match self {
+            Self::Use(command) => command.run(context),
+            Self::Lock(command) => command.run(context),
             Self::Mount(command) => command.run(context),
             Self::Unmount(command) => command.run(context),
             Self::Daemon(command) => command.run(context),
+            Self::Launch(command) => command.run(),
+            Self::Shim(command) => command.run(context),
             Self::Status(command) => command.run(context),
             Self::Update(command) => command.run(context),
             Self::Search(command) => command.run(context),
@@ -132,6 +144,9 @@ struct Exit(u8);
 
 /// Runs the `apkg` program with this process's arguments.
 pub fn main() -> ExitCode {
+    if let Some(shim) = Shim::of_this_process() {
+        return exit_with(&shim::start(shim));
+    }
     if std::env::var_os(completions::VARIABLE).is_some() {
         completions::print_names(std::env::args_os());
         return ExitCode::SUCCESS;
@@ -139,12 +154,20 @@ pub fn main() -> ExitCode {
     let (options, command) = arguments::parse(std::env::args_os());
     logger::init(options.log_level());
     let out = Output::new(options.json, options.quiet);
-    let Err(error) = command.run(&Context { options, out }) else {
-        return ExitCode::SUCCESS;
-    };
+    match command.run(&Context { options, out }) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => exit_with(&error),
+    }
+}
+
+fn exit_with(error: &anyhow::Error) -> ExitCode {
     if let Some(&Exit(status)) = error.downcast_ref() {
         return ExitCode::from(status);
     }
-    output::print_error(&error);
-    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
+    output::print_error(error);
+    ExitCode::from(match error.downcast_ref() {
+        Some(NotStarted { status, .. }) => *status,
+        None if error.is::<Usage>() => 2,
+        None => 1,
+    })
 }

@@ -12,6 +12,7 @@ use super::options::{database_name, default_base};
 use super::{Context, Usage, logger};
 use crate::config::{seconds, size};
 use crate::daemon::{self, Layout, LogFile, Startup};
+use crate::launch;
 use crate::mounts::{IfBusy, MountOptions};
 
 const ROOT_PORT: u16 = 100;
@@ -25,7 +26,7 @@ Examples:
   apkg mount ~/pkg --repo https://pkgs.example.org/ --key team.key.pub --cache-size 2G
   apkg mount ~/look --views-only --view gentoo=/var/cache/eix/portage.eix")]
 pub struct Mount {
-    /// Each database and view is mounted under it [default: /pkg for root, else ~/pkg]
+    /// Each database and view is mounted under it [default: /pkg for root, else ~/pkg] [env: APKG_BASE]
     #[arg(value_hint = ValueHint::DirPath)]
     base: Option<PathBuf>,
     /// Stay until the mounts are gone, and log to standard error too
@@ -84,11 +85,16 @@ impl Mount {
             ControlPort::Default if !self.views_only => Some(default_port()),
             _ => None,
         };
+        // The user wants a mount, so one that `run` has made must not end with its command.
+        launch::keep_mount(&settings.data);
         let log = LogFile::of(&settings.data);
         let startup = Startup {
             settings,
             layout: Layout {
-                base: self.base.map_or_else(default_base, Ok)?,
+                base: self
+                    .base
+                    .or_else(launch::configured_base)
+                    .map_or_else(default_base, Ok)?,
                 direct: self.direct,
                 builtin_views: !self.no_views && !self.views_only,
                 views: self.view,

@@ -2,9 +2,9 @@
 
 use std::ffi::OsString;
 use std::ops::ControlFlow;
-use std::os::unix::process::ExitStatusExt;
+use std::os::unix::process::{CommandExt, ExitStatusExt};
 use std::path::PathBuf;
-use std::process::Child;
+use std::process::{Child, Command};
 use std::{fs, io, thread};
 
 use anyhow::{Context as _, Result};
@@ -69,15 +69,21 @@ impl Trace {
             Some(recording),
         )?;
         namespace.mount_over(&covered)?;
-        let mut command =
-            run::command_in(namespace, context, vec![self.name.clone()], &self.command)?;
+        let launch = run::launch_in(namespace, context, vec![self.name.clone()])?;
+        let (program, arguments) = run::split_command(&self.command)?;
+        let program = launch.find(program)?;
+        let mut command = Command::new(&program.path);
+        command
+            .arg0(&program.name)
+            .args(arguments)
+            .envs(launch.variables()?);
         if self.output.is_none() {
             command.stdout(io::stderr());
         }
         let signals = Signals::new([SIGINT, SIGTERM])?;
         let mut child = command
             .spawn()
-            .map_err(|error| run::not_started(&command, error))?;
+            .map_err(|error| program.not_started(error))?;
         pass_on_termination(signals, &child);
         let status = child.wait()?;
 

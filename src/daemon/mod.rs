@@ -18,9 +18,9 @@ mod server;
 mod start;
 mod stop;
 
-pub use control::Client;
 #[cfg(fuzzing)]
 pub use control::fuzz;
+pub use control::{Client, Watch, other_release};
 pub use layout::Layout;
 pub use logfile::LogFile;
 pub use plan::Recording;

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 
 use super::control::{Client, Watch};
 use super::keeper::ServerProcess;
@@ -13,15 +13,11 @@ use super::messages::{ServerStart, SocketKind, ToKeeper};
 use super::plan::{MountContent, Plan, PlannedMount, Recording, RunMode};
 use super::program::LaunchSpec;
 use crate::error::Failure;
-use crate::format::ldso;
 use crate::fuse::Connection;
 use crate::mounts::{self, MountOptions, MountSpec, table};
-use crate::sandbox::{Sandbox, mount_point_of};
+use crate::sandbox::{Sandbox, mount_point_of, with_main};
 use crate::service::{self, Environment, Request, Response};
 use crate::settings::Settings;
-
-/// The name by which packages of any database may refer to their own.
-const MAIN: &str = "main";
 
 /// This process in its own mount namespace, and a server whose mounts it can reach.
 pub struct RunNamespace {
@@ -132,34 +128,12 @@ impl RunNamespace {
 
     /// Puts the databases under `/pkg`, and the environment's libraries in the loader's cache.
     pub fn mount_packages(self, environment: &Environment) -> Result<()> {
-        let names: Vec<_> = self.databases.iter().map(|(name, _)| &**name).collect();
-        let visible_names = with_main(&names);
-        let mut clones = Vec::new();
-        for &visible_name in &visible_names {
-            let name = if names.contains(&visible_name) {
-                visible_name
-            } else {
-                &environment.database
-            };
-            let found = self.databases.iter().find(|(known, _)| known == name);
-            let (_, point) = found.with_context(|| format!("{name} is not mounted"))?;
-            clones.push((self.sandbox.clone_mount(point)?, visible_name));
-        }
-        self.sandbox.make_mount_points(&visible_names)?;
-        let libraries = match &*environment.ld_so_cache {
-            [] => Vec::new(),
-            cache => ldso::parse(cache)?,
-        };
-        self.sandbox.add_libraries(libraries, MAIN)?;
-        (clones.iter()).try_for_each(|(clone, visible_name)| {
-            self.sandbox.attach(clone, &mount_point_of(visible_name))
-        })
+        (self.sandbox).mount_databases(
+            &self.databases,
+            &environment.database,
+            &environment.ld_so_cache,
+        )
     }
-}
-
-fn with_main<'a>(names: &[&'a str]) -> Vec<&'a str> {
-    let others = names.iter().copied().filter(|&name| name != MAIN);
-    [MAIN].into_iter().chain(others).collect()
 }
 
 fn private_plan(

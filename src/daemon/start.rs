@@ -36,13 +36,27 @@ impl Startup {
 
     /// Starts a keeper process, and returns when the mounts answer.
     pub fn in_background(self, watch: Watch<'_>) -> Result<()> {
+        self.start_keeper(false, watch)
+    }
+
+    /// As [`Self::in_background`], for a process that goes on to execute a program: that program
+    /// must not find a child that it did not start.
+    pub fn in_background_as_orphan(self, watch: Watch<'_>) -> Result<()> {
+        self.start_keeper(true, watch)
+    }
+
+    fn start_keeper(self, as_orphan: bool, watch: Watch<'_>) -> Result<()> {
         let plan = self.plan(RunMode::Background)?;
         let (socket, theirs) = MessageSocket::pair()?;
         socket.send(&plan, &[])?;
         let mut command = plan.command(&plan.program, "keeper");
+        command.args(as_orphan.then_some("--orphan"));
         let keeper = command.stdin(theirs).stdout(Stdio::null()).spawn();
         let mut keeper = keeper.context("cannot start the daemon")?;
         drop(command);
+        if as_orphan {
+            _ = keeper.wait();
+        }
         loop {
             match socket.receive()?.map(|(status, _)| status) {
                 Some(StartupStatus::Progress(progress)) => _ = watch(progress),
@@ -79,11 +93,14 @@ impl Startup {
 }
 
 /// The entry point of the process that [`Startup::in_background`] starts.
-pub fn keeper_main() -> Result<()> {
+pub fn keeper_main(as_orphan: bool) -> Result<()> {
     sys::close_inherited_descriptors();
     let caller = Arc::new(MessageSocket::from_standard_input()?);
     // Leave the terminal's session, so that its hang-up or Ctrl-C does not reach the daemon.
-    rustix::process::setsid()?;
+    match as_orphan {
+        true => sys::fork_and_detach()?,
+        false => drop(rustix::process::setsid()?),
+    }
     let (plan, _) = caller.receive()?.context("`apkg mount` has gone")?;
     let Err(error) = keeper::run(plan, Some(Arc::clone(&caller))) else {
         return Ok(());

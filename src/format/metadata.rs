@@ -75,7 +75,6 @@ impl Metadata {
     }
 
     /// The package's variables, with `{root}` replaced by `root`. Nothing else is expanded.
-    #[cfg_attr(not(test), allow(dead_code))]
     pub fn env_at(&self, root: &Path) -> Vec<(String, OsString)> {
         let expand = |value: &str| {
             let parts: Vec<_> = value.split(ROOT_PLACEHOLDER).map(OsString::from).collect();

@@ -10,6 +10,7 @@ use super::closure::{Closure, Mode};
 use super::generation::{Generation, Key, Wanted};
 use super::history_entry::{Action, Change, HistoryEntry, additions};
 use super::lookup::record_of;
+use super::packages::needs_ld_cache;
 use super::progress::Reporter;
 use super::requests::{add_request, select_requests};
 use super::select::{select, select_stored};
@@ -174,7 +175,7 @@ impl Installer {
         self.switch_generation(&lock, state, Action::Rollback, number)
     }
 
-    fn lock_unless_dry_run(
+    pub(super) fn lock_unless_dry_run(
         &self,
         mode: ChangeMode,
         reporter: &mut Reporter<'_>,
@@ -282,7 +283,9 @@ impl Installer {
                     .map(|what| format!("{} needs {}, which is missing", key.name, Escaped(what))),
             );
             if old.is_none_or(|old| old.id != new.id) {
-                outcome.needs_namespace |= self.needs_namespace(after, key, record)?;
+                let references = self.references(key, record, false)?;
+                outcome.needs_namespace |=
+                    references.names_pkg || needs_ld_cache(after, key, &references);
                 outcome.size += record.size;
                 let (absent, reused) = match closure.absent.get(&record.id) {
                     Some(&absent) => (

@@ -30,20 +30,11 @@ impl Installer {
         generation: &Generation,
         records: &[(Key, Record)],
     ) -> Result<ChangeSummary> {
-        for (key, record) in records {
-            let stored = self.state_dir.package(&record.id);
-            if generation.member(key).is_some() && !stored.is_ok_and(|old| old.record == *record) {
-                let package = self.open(key, record)?;
-                let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
-                let exports = Exports::of(&contents).with_context(|| key.name.clone())?;
-                self.state_dir.save_package(
-                    lock,
-                    &StoredPackage {
-                        record: record.clone(),
-                        exports,
-                    },
-                )?;
-            }
+        for (key, record) in records
+            .iter()
+            .filter(|(key, _)| generation.member(key).is_some())
+        {
+            self.save_package(lock, key, record)?;
         }
         let mut state = self.state_dir.state()?;
         if self
@@ -61,6 +52,29 @@ impl Installer {
         state.generations.insert(number);
         self.state_dir.save_generation(lock, number, generation)?;
         self.switch_generation(lock, state, action, number)
+    }
+
+    /// Stores what it takes to use a downloaded package without a catalog. The store then keeps it.
+    pub(super) fn save_package(
+        &self,
+        lock: &InstallLock,
+        key: &Key,
+        record: &Record,
+    ) -> Result<()> {
+        if self
+            .state_dir
+            .package(&record.id)
+            .is_ok_and(|old| old.record == *record)
+        {
+            return Ok(());
+        }
+        let package = self.open(key, record)?;
+        let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
+        let stored = StoredPackage {
+            record: record.clone(),
+            exports: Exports::of(&contents).with_context(|| key.name.clone())?,
+        };
+        self.state_dir.save_package(lock, &stored)
     }
 
     /// Makes the stored generation `number` current, and adds a history entry.

@@ -18,6 +18,11 @@ pub struct GcResult {
 }
 
 impl Installer {
+    /// The packages of every generation and installed project.
+    pub fn kept_ids(&self) -> Result<HashSet<Digest>> {
+        Ok(self.state_dir.package_ids()?.into_iter().collect())
+    }
+
     /// Keeps the current generation and the `keep` newest, or all. `in_use` gives the retired
     /// packages that programs still read, which could not be fetched again.
     pub fn collect(
@@ -38,7 +43,9 @@ impl Installer {
             .filter(|&number| number != state.current)
             .collect();
         dropped.reverse();
-        if !dropped.is_empty() {
+        let projects = state.projects.len();
+        state.projects.retain(|project| project.exists());
+        if !dropped.is_empty() || state.projects.len() < projects {
             state
                 .generations
                 .retain(|number| dropped.binary_search(number).is_err());

@@ -13,6 +13,8 @@ mod lookup;
 mod packages;
 mod profile;
 mod progress;
+mod projects;
+mod queries;
 mod requests;
 mod select;
 mod state_dir;
@@ -29,14 +31,16 @@ use parking_lot::Mutex;
 use crate::references::Via;
 pub use change::{ChangeMode, ChangeSummary};
 pub use closure::{Closure, Mode};
-pub use extract::extract;
+pub use extract::{Permissions, copy_image, extract};
 pub use gc::GcResult;
-pub use generation::{Generation, Key, Member};
+pub use generation::{Edge, Generation, Key, Member};
 pub use history::History;
 pub use history_entry::{Action, Change, HistoryEntry};
 pub use lookup::{ensure_catalog, find, record_of, update_catalog};
+pub use packages::needs_ld_cache;
 pub use progress::{Progress, Reporter};
-pub use select::{select, select_for_use};
+pub use queries::{installed_provider, last_mount_points, state_id};
+pub use select::{no_selection, select, select_for_use};
 pub use state_dir::profile_path;
 pub use suggestions::other_databases_hint;
 pub use verify::VerifyResult;
@@ -143,8 +147,8 @@ impl Installer {
     }
 }
 
-/// Gives the catalog the current generation's packages, and the prefixes through which they
-/// refer to each other.
+/// Gives the catalog the packages of the current generation and of the installed projects, and the
+/// prefixes through which the generation's refer to each other.
 fn copy_installed_to_catalog(
     state_dir: &StateDir,
     database: &str,
@@ -156,7 +160,8 @@ fn copy_installed_to_catalog(
         if catalog.installed_set_id()? == id {
             break;
         }
-        let generation = state_dir.generation(state_dir.state()?.current)?;
+        let state = state_dir.state()?;
+        let generation = state_dir.generation(state.current)?;
         let mut installed = InstalledSet {
             id,
             ..InstalledSet::default()
@@ -181,6 +186,22 @@ fn copy_installed_to_catalog(
                     }
                     _ => {}
                 }
+            }
+        }
+        // The mount has one package for each name. A project that loses it gets unpacked packages.
+        for (key, id) in state
+            .projects
+            .iter()
+            .rev()
+            .flat_map(|project| &project.packages)
+        {
+            if key.database == database
+                && installed
+                    .packages
+                    .iter()
+                    .all(|other| other.name != key.name)
+            {
+                installed.packages.push(state_dir.package(id)?.record);
             }
         }
         catalog.set_installed(&installed)?;

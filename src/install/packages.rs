@@ -7,13 +7,14 @@ use anyhow::{Context, Result};
 
 use super::Installer;
 use super::generation::{Generation, Key};
-use super::profile::COMMAND_FOLDERS;
+use super::profile::{COMMAND_FOLDERS, Exports};
 use crate::database::{OtherVersions, Package};
 use crate::format::apdb::Record;
 use crate::format::metadata::Metadata;
 use crate::references::{
     Contents, ListedPaths, Need, Place, Reach, References, System, Via, root_of,
 };
+use crate::text::acts_on_terminal;
 use crate::trust::Digest;
 use crate::wait::Wait;
 
@@ -54,34 +55,19 @@ impl Installer {
         Ok(references)
     }
 
-    /// Whether a member of `generation` works on this machine only in the namespace of `run`: it
-    /// names a path below `/pkg`, or loads a library that only the packages' `ld.so.cache` lists.
-    pub fn needs_namespace(
-        &self,
-        generation: &Generation,
-        key: &Key,
-        record: &Record,
-    ) -> Result<bool> {
-        let references = self.references(key, record, false)?;
-        let is_loaded_by_others = generation.users(key).next().is_some();
-        let edges = || {
-            generation
-                .member(key)
-                .into_iter()
-                .flat_map(|member| &member.uses)
-        };
-        let system = System::default();
-        let needs_cache = |need: &Need| {
-            let Need::Library(library) = need else {
-                return false;
-            };
-            let via = Via::Library(library.name.to_string_lossy().into_owned());
-            let own = library.own_copy.as_ref().map(|copy| copy.reach);
-            (is_loaded_by_others || !library.for_other_programs)
-                && (own == Some(Reach::Cache) || edges().any(|edge| edge.via == via))
-                && !system.has_library(library)
-        };
-        Ok(references.names_pkg || references.needs.keys().any(needs_cache))
+    /// The names of the package's commands. Opens its image only if the metadata lists none.
+    pub fn commands(&self, key: &Key, record: &Record, metadata: &Metadata) -> Result<Vec<String>> {
+        let mut commands = Vec::from_iter(metadata.commands().into_iter().map(String::from));
+        if commands.is_empty() {
+            let package = self.open(key, record)?;
+            let contents = Contents::new(package.image(Wait::Yes), &key.database, &key.name);
+            commands = Exports::of(&contents)
+                .with_context(|| key.name.clone())?
+                .commands();
+        }
+        // A lock must be able to hold them as the names of files.
+        commands.retain(|name| !matches!(&**name, "." | "..") && !name.contains(acts_on_terminal));
+        Ok(commands)
     }
 
     /// The bytes that a download would add to the disk, and how many of them it would copy from
@@ -100,7 +86,8 @@ impl Installer {
         Ok((package.missing_bytes(), reusable))
     }
 
-    pub(super) fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {
+    /// Checks the record's signature, and opens the image.
+    pub fn open(&self, key: &Key, record: &Record) -> Result<Arc<Package>> {
         Ok(self
             .required_database(&key.database)?
             .package(record, Wait::Yes)?)
@@ -108,7 +95,7 @@ impl Installer {
 
     /// An installed package's record. The catalog's copy is preferred, because the package's file
     /// may have been moved or signed again since.
-    pub(super) fn record(&self, key: &Key, id: &Digest) -> Result<Record> {
+    pub fn record(&self, key: &Key, id: &Digest) -> Result<Record> {
         let listed = self
             .database(&key.database)
             .map(|database| database.catalog.by_id(id));
@@ -125,4 +112,27 @@ impl Installer {
         let place = contents.locate(path).with_context(|| key.name.clone())?;
         Ok(!matches!(place, Place::Missing))
     }
+}
+
+/// Whether a member of `generation` loads a library that on this machine only the packages'
+/// `ld.so.cache` lists.
+pub fn needs_ld_cache(generation: &Generation, key: &Key, references: &References) -> bool {
+    let is_loaded_by_others = generation.users(key).next().is_some();
+    let edges = || {
+        generation
+            .member(key)
+            .into_iter()
+            .flat_map(|member| &member.uses)
+    };
+    let system = System::default();
+    references.needs.keys().any(|need| {
+        let Need::Library(library) = need else {
+            return false;
+        };
+        let via = Via::Library(library.name.to_string_lossy().into_owned());
+        let own = library.own_copy.as_ref().map(|copy| copy.reach);
+        (is_loaded_by_others || !library.for_other_programs)
+            && (own == Some(Reach::Cache) || edges().any(|edge| edge.via == via))
+            && !system.has_library(library)
+    })
 }

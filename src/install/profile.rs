@@ -55,6 +55,13 @@ impl Exports {
         Ok(exports)
     }
 
+    /// The names in the profile's `bin`, sorted. Those that are not UTF-8 are left out.
+    pub fn commands(&self) -> Vec<String> {
+        let names = self.0.keys().filter_map(|link| link.strip_prefix("bin/"));
+        let decode = |name| Some(percent_decode_str(name).decode_utf8().ok()?.into_owned());
+        names.filter_map(decode).collect()
+    }
+
     fn add_files(
         &mut self,
         contents: &Contents<'_>,

@@ -5,7 +5,7 @@
 //! DATA/installed/current -> states/STATE_ID   replacing this link commits a change
 //!                states/STATE_ID/state.json, profile/
 //!                generations/NUMBER.json
-//!                packages/ID.json             the record of each package in any generation
+//!                packages/ID.json             the record of each package in any generation or project
 //!                references/ID.json           what a scan found; can be made again
 //! ```
 
@@ -24,6 +24,7 @@ use super::history_entry::HistoryEntry;
 use super::json_file::{NewerFormat, list_folder, load, save};
 use super::profile::Exports;
 use super::progress::Reporter;
+use super::projects::InstalledProject;
 use crate::format::apdb::Record;
 use crate::references::References;
 use crate::trust::Digest;
@@ -41,6 +42,8 @@ pub struct State {
     /// Where each database was last mounted.
     pub mount_points: BTreeMap<String, PathBuf>,
     pub steps: Vec<HistoryEntry>,
+    #[serde(default)]
+    pub projects: Vec<InstalledProject>,
 }
 
 /// What is stored of an installed package, so that it can be used without a catalog.
@@ -226,9 +229,10 @@ impl StateDir {
         .with_context(|| link.display().to_string())
     }
 
-    /// Removes what none of `state`'s generations needs, and what killed commands left.
+    /// Removes what none of `state`'s generations and projects needs, and what killed commands left.
     pub fn remove_unused(&self, _: &InstallLock, state: &State) -> Result<()> {
-        let mut ids = BTreeSet::new();
+        let of_projects = state.projects.iter().flat_map(|project| &project.packages);
+        let mut ids = BTreeSet::from_iter(of_projects.map(|&(_, id)| id));
         for &number in &state.generations {
             ids.extend(
                 self.generation(number)?

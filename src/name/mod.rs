@@ -7,7 +7,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-pub use selector::Selector;
+pub use selector::{LATEST, Selector};
 
 use crate::text::{Escaped, acts_on_terminal, serde_as_text};
 

@@ -14,10 +14,14 @@ use anyhow::Result;
 use rustix::fs::CWD;
 
 use crate::format::ldso;
+use crate::sys;
 pub use bind::DetachedMount;
 
 /// Where packages expect to be.
 const BASE: &str = "/pkg";
+
+/// The name by which packages of any database may refer to their own.
+const MAIN: &str = "main";
 
 /// Proof that this process has a mount namespace of its own.
 pub struct Sandbox(namespace::Privilege);
@@ -27,13 +31,54 @@ pub fn mount_point_of(database: &str) -> PathBuf {
     Path::new(BASE).join(database)
 }
 
+/// The names under `/pkg` for these databases.
+pub fn with_main<'a>(names: &[&'a str]) -> Vec<&'a str> {
+    let others = names.iter().copied().filter(|&name| name != MAIN);
+    [MAIN].into_iter().chain(others).collect()
+}
+
 impl Sandbox {
+    /// Whether [`Self::enter`] would succeed. The process must have only one thread.
+    pub fn is_available() -> bool {
+        sys::try_in_child(|| {
+            Self::enter()
+                .map(drop)
+                .map_err(|_| io::Error::from_raw_os_error(libc::EPERM))
+        })
+        .is_ok()
+    }
+
     /// Fails with [`Refused`](crate::error::ErrorKind::Refused) if the system allows no namespace.
     /// So does any later step that it denies.
     ///
     /// The process must have only one thread.
     pub fn enter() -> Result<Self> {
         namespace::enter().map(Self)
+    }
+
+    /// Shows each database's folder under `/pkg`, and adds the libraries of `ld_so_cache` to the
+    /// loader's cache. If no database is called `main`, `default` or else the first appears as that too.
+    pub fn mount_databases(
+        &self,
+        databases: &[(String, PathBuf)],
+        default: &str,
+        ld_so_cache: &[u8],
+    ) -> Result<()> {
+        let names = with_main(&Vec::from_iter(databases.iter().map(|(name, _)| &**name)));
+        let called = |name: &str| databases.iter().find(|(known, _)| known == name);
+        let mut clones = Vec::new();
+        for &name in &names {
+            if let Some((_, folder)) = called(name).or(called(default)).or(databases.first()) {
+                clones.push((self.clone_mount(folder)?, name));
+            }
+        }
+        self.make_mount_points(&names)?;
+        let libraries = match ld_so_cache {
+            [] => Vec::new(),
+            cache => ldso::parse(cache)?,
+        };
+        self.add_libraries(libraries, MAIN)?;
+        (clones.iter()).try_for_each(|(clone, name)| self.attach(clone, &mount_point_of(name)))
     }
 
     /// Call this before [`Self::make_mount_points`], which can hide the mount.
@@ -67,7 +112,7 @@ impl Sandbox {
     ///
     /// Call it before `database` is attached: the new cache is stored under that mount point. The
     /// process must have only one thread.
-    pub fn add_libraries(&self, libraries: Vec<ldso::Entry>, database: &str) -> Result<()> {
+    fn add_libraries(&self, libraries: Vec<ldso::Entry>, database: &str) -> Result<()> {
         let add = || match ld_cache::MergedCache::mount(libraries, &mount_point_of(database))? {
             Some(cache) => ldconfig::start_watcher(cache),
             None => Ok(()),

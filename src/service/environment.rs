@@ -1,4 +1,4 @@
-//! What `run` must set up for some packages: their commands, and the libraries of all they need.
+//! What it takes to run some packages: their commands, their variables, and all that they need.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, VecDeque};
@@ -9,16 +9,20 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Service;
+use crate::format::apdb::Record;
 use crate::format::ldso;
 use crate::format::metadata::Metadata;
-use crate::install::{self, Closure, Key, Mode, Reporter};
+use crate::install::{self, Closure, Edge, Generation, Key, Mode, Reporter};
 use crate::name::FullName;
-use crate::references::Via;
+use crate::references::{Need, Via};
+use crate::trust::Digest;
 
-const REMEMBERED: usize = 16;
+const CACHED_ENVIRONMENTS: usize = 16;
 
+/// Some packages and all that they need, wherever their files are going to be.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Environment {
+    /// The database that appears as `/pkg/main` if none has that name.
     pub database: String,
     /// What the names resolved to.
     pub packages: Vec<FullName>,
@@ -28,16 +32,43 @@ pub struct Environment {
     /// Empty if they have none.
     #[serde(with = "hex_text")]
     pub ld_so_cache: Vec<u8>,
+    /// In order of precedence. A daemon of the first release sends none.
+    #[serde(default)]
+    pub members: Vec<EnvironmentMember>,
+    /// Why the mount would give a program other packages than these.
+    #[serde(default)]
+    pub differs_on_mount: Option<String>,
 }
 
-/// The database that was named, the packages' names, and every catalog's revision.
-type Question = (Option<String>, Vec<String>, Vec<u64>);
+/// One package of an [`Environment`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct EnvironmentMember {
+    pub key: Key,
+    pub id: Digest,
+    pub uses: BTreeSet<Edge>,
+    /// As in its metadata. Empty unless its commands are on `PATH`.
+    pub variables: Vec<(String, String)>,
+    /// Its commands on `PATH`, if it refers to a file that this machine lacks, such as an interpreter.
+    pub commands_that_may_not_start: Vec<String>,
+    /// It names a path below `/pkg`.
+    pub names_pkg: bool,
+    /// It loads a library that only the packages' `ld.so.cache` lists.
+    pub needs_ld_cache: bool,
+}
 
-/// The last answers, since scripts run the same packages over and over.
+#[derive(PartialEq)]
+struct CacheKey {
+    database: Option<String>,
+    names: Vec<String>,
+    catalog_revisions: Vec<u64>,
+}
+
+/// The last environments, since scripts run the same packages over and over.
 #[derive(Default)]
-pub struct Recent(Mutex<VecDeque<(Question, Environment)>>);
+pub struct EnvironmentCache(Mutex<VecDeque<(CacheKey, Environment)>>);
 
 impl Service {
+    /// With no `names`, that of the installed packages.
     pub(super) fn environment(
         &self,
         db: Option<&str>,
@@ -48,23 +79,23 @@ impl Service {
             .databases
             .iter()
             .map(|database| database.catalog.revision());
-        let question = (
-            db.map(String::from),
-            names.to_vec(),
-            revisions.collect::<Result<_, _>>()?,
-        );
-        let recent = &self.environments.0;
-        if let Some((_, known)) = recent.lock().iter().find(|(asked, _)| *asked == question) {
-            return Ok(known.clone());
+        let key = CacheKey {
+            database: db.map(String::from),
+            names: names.to_vec(),
+            catalog_revisions: revisions.collect::<Result<_, _>>()?,
+        };
+        let cache = &self.environments.0;
+        if let Some((_, cached)) = cache.lock().iter().find(|(other, _)| *other == key) {
+            return Ok(cached.clone());
         }
-        let environment = self.work_out(db, names, reporter)?;
-        let mut recent = recent.lock();
-        recent.push_front((question, environment.clone()));
-        recent.truncate(REMEMBERED);
+        let environment = self.resolve_environment(db, names, reporter)?;
+        let mut cache = cache.lock();
+        cache.push_front((key, environment.clone()));
+        cache.truncate(CACHED_ENVIRONMENTS);
         Ok(environment)
     }
 
-    fn work_out(
+    fn resolve_environment(
         &self,
         db: Option<&str>,
         names: &[String],
@@ -74,8 +105,11 @@ impl Service {
         let chosen = self.database(db)?;
         let mut asked: Vec<_> = names.iter().map(|name| (chosen, name)).collect();
         if names.is_empty() {
-            let meant = |key: &Key| db.is_none_or(|db| key.database == db);
-            let wanted = installed.wanted.iter().filter(|wanted| meant(&wanted.key));
+            let is_chosen = |key: &Key| db.is_none_or(|db| key.database == db);
+            let wanted = installed
+                .wanted
+                .iter()
+                .filter(|wanted| is_chosen(&wanted.key));
             asked.extend(wanted.filter_map(|wanted| {
                 let database = self.database(Some(&wanted.key.database)).ok()?;
                 Some((database, &wanted.asked))
@@ -89,50 +123,98 @@ impl Service {
         }
         let mut closure = Closure::new(&self.installer, installed, Mode::Mounted, reporter);
         closure.checks_paths = false;
-        let named: Vec<Key> = records
-            .into_iter()
-            .map(|(database, record)| closure.add(database, record))
-            .collect();
+        let add = |(database, record): (&String, _)| closure.add(database, record);
+        let named = Vec::from_iter(records.into_iter().map(add));
         closure.complete()?;
+        self.environment_of(
+            &chosen.settings.name,
+            &named,
+            &closure.generation,
+            &closure.records,
+        )
+    }
 
-        let reached = |is_meant: fn(&Via) -> bool| -> BTreeSet<&Key> {
-            let members =
-                (closure.records.iter()).filter_map(|(key, _)| closure.generation.member(key));
-            let edges = members
+    /// `records` are the `named` packages and all that they need. `generation` has their edges.
+    pub(super) fn environment_of(
+        &self,
+        database: &str,
+        named: &[Key],
+        generation: &Generation,
+        records: &[(Key, Record)],
+    ) -> Result<Environment> {
+        let edges = |key| {
+            generation
+                .member(key)
+                .into_iter()
                 .flat_map(|member| &member.uses)
-                .filter(|edge| is_meant(&edge.via));
-            edges.map(|edge| &edge.target).collect()
         };
-        let commands = reached(|via| matches!(via, Via::Command(_)));
-        let linked = reached(|via| matches!(via, Via::Library(_)));
+        let targets = |has_kind: fn(&Via) -> bool| -> BTreeSet<&Key> {
+            let all = records.iter().flat_map(|(key, _)| edges(key));
+            all.filter(|edge| has_kind(&edge.via))
+                .map(|edge| &edge.target)
+                .collect()
+        };
+        let interpreters = targets(|via| matches!(via, Via::Command(_)));
+        let linked = targets(|via| matches!(via, Via::Library(_)));
 
         // What was named wins, and then what wins in the mount's own cache.
-        let mut packages: Vec<_> = closure.records.iter().collect();
-        packages.sort_by_cached_key(|(key, _)| {
-            let place = named.iter().position(|named| named == key);
+        let mut ordered = Vec::from_iter(records);
+        ordered.sort_by_cached_key(|(key, _)| {
+            let position = named.iter().position(|named| named == key);
             (
-                place.unwrap_or(usize::MAX),
+                position.unwrap_or(usize::MAX),
                 !linked.contains(key),
                 Reverse(key),
             )
         });
-        let (mut path, mut libraries) = (Vec::new(), Vec::new());
-        for (key, record) in packages {
-            if named.contains(key) || commands.contains(key) {
+        let (mut path, mut libraries, mut members) = (Vec::new(), Vec::new(), Vec::new());
+        for (key, record) in ordered {
+            let metadata = Metadata::parse(&record.metadata);
+            let references = self.installer.references(key, record, false)?;
+            let mut member = EnvironmentMember {
+                key: key.clone(),
+                id: record.id,
+                uses: edges(key).cloned().collect(),
+                variables: Vec::new(),
+                commands_that_may_not_start: Vec::new(),
+                names_pkg: references.names_pkg,
+                needs_ld_cache: install::needs_ld_cache(generation, key, &references),
+            };
+            if named.contains(key) || interpreters.contains(key) {
                 path.extend(self.installer.command_folders(key, record)?);
+                member.variables.clone_from(&metadata.env);
+                if references.needs.keys().any(|need| is_absent(need, &member)) {
+                    member.commands_that_may_not_start =
+                        self.installer.commands(key, record, &metadata)?;
+                }
             }
-            libraries.extend(Metadata::parse(&record.metadata).libraries());
+            libraries.extend(metadata.libraries());
+            members.push(member);
         }
         Ok(Environment {
-            database: chosen.settings.name.clone(),
-            packages: named.into_iter().map(|key| key.name).collect(),
+            database: database.to_owned(),
+            packages: named.iter().map(|key| key.name.clone()).collect(),
             path,
-            ld_so_cache: if libraries.is_empty() {
-                Vec::new()
-            } else {
-                ldso::write(libraries)
+            ld_so_cache: match libraries.is_empty() {
+                true => Vec::new(),
+                false => ldso::write(libraries),
             },
+            members,
+            differs_on_mount: None,
         })
+    }
+}
+
+/// Whether `need` is a file that is known to be missing, without opening any package.
+fn is_absent(need: &Need, member: &EnvironmentMember) -> bool {
+    match need {
+        Need::System(path) => !path.exists(),
+        Need::Dangling(_) => true,
+        Need::Package(path) => !member
+            .uses
+            .iter()
+            .any(|edge| edge.via == Via::Name(path.name.clone())),
+        Need::Library(_) | Need::Command(_) => false,
     }
 }
 

@@ -3,6 +3,8 @@
 mod data;
 mod environment;
 mod find;
+mod lock;
+mod locked;
 mod preview;
 mod request;
 mod status;
@@ -17,7 +19,7 @@ use anyhow::{Context, Result, bail};
 
 pub use crate::install::Progress;
 pub use data::check_version;
-pub use environment::Environment;
+pub use environment::{Environment, EnvironmentMember};
 pub use find::{Info, Installed};
 pub use request::{Request, Response};
 pub use status::{CatalogStatus, Status};
@@ -30,6 +32,7 @@ use crate::name::Platform;
 use crate::settings::Settings;
 use crate::store::Store;
 use crate::trust::Digest;
+use crate::unpacked::{self, TreePackage};
 
 /// What a daemon's mounts add to the answers, and what they must be told.
 pub trait Mounts: Send + Sync {
@@ -52,7 +55,7 @@ pub struct Service {
     store: Arc<Store>,
     databases: Vec<Arc<Database>>,
     installer: Installer,
-    environments: environment::Recent,
+    environments: environment::EnvironmentCache,
     mounts: OnceLock<Weak<dyn Mounts>>,
 }
 
@@ -76,7 +79,7 @@ impl Service {
             store,
             databases,
             installer,
-            environments: environment::Recent::default(),
+            environments: environment::EnvironmentCache::default(),
             mounts: OnceLock::new(),
         })
     }
@@ -122,6 +125,16 @@ impl Service {
         if let Err(error) = self.installer.mounted_at(mount_points.collect()) {
             log::warn!("cannot point the profile at the mounts: {error:#}");
         }
+    }
+
+    /// The tree that has `packages` as plain files. It stays while this process and its programs run.
+    pub fn unpack(
+        &self,
+        packages: &[TreePackage<'_>],
+        reporter: &mut Reporter<'_>,
+    ) -> Result<PathBuf> {
+        let _holds = Vec::from_iter(packages.iter().map(|package| self.store.hold(package.id)));
+        unpacked::ensure(&self.settings.data, &self.installer, packages, reporter)
     }
 
     fn mounts(&self) -> Option<Arc<dyn Mounts>> {
@@ -194,6 +207,23 @@ impl Service {
             Request::Environment(names) => {
                 Response::Environment(self.environment(db, names, reporter)?)
             }
+            Request::Lock(request) => Response::Locked(self.lock(db, request, reporter)?),
+            Request::LockedEnvironment(packages) => {
+                Response::Environment(self.locked_environment(db, packages, reporter)?)
+            }
+            Request::InstallLocked {
+                lock,
+                packages,
+                dry_run,
+            } => {
+                let records = self.locked_records(packages, reporter)?;
+                self.respond_to_change(installer.install_project(
+                    lock,
+                    &records,
+                    download(dry_run),
+                    reporter,
+                )?)
+            }
             Request::List => Response::Installed(self.list(db)?),
             Request::History => {
                 let (current, steps) = installer.generations()?;
@@ -226,7 +256,9 @@ impl Service {
                     self.mounts()
                         .map_or(Ok(HashSet::new()), |mounts| mounts.held())
                 };
-                Response::Collected(installer.collect(*keep, in_use, reporter)?)
+                let mut collected = installer.collect(*keep, in_use, reporter)?;
+                collected.freed += unpacked::collect(&self.settings.data, &installer.kept_ids()?)?;
+                Response::Collected(collected)
             }
             Request::Verify(names) => {
                 Response::Verdicts(installer.verify(database()?, names, reporter)?)

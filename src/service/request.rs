@@ -1,11 +1,14 @@
 //! What a command can ask, and the answers. Both cross the control socket as JSON.
 
+use std::path::PathBuf;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Environment, Info, Installed, Status, Updated};
 use crate::catalog::Match;
 use crate::install::{ChangeSummary, GcResult, HistoryEntry, VerifyResult};
 use crate::name::FullName;
+use crate::project::{LockRequest, LockedPackage, NewLock};
 use crate::settings::Settings;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -22,10 +25,20 @@ pub enum Request {
     Info(String),
     /// What it takes to run these packages' programs, or with none named, the installed ones'.
     Environment(Vec<String>),
+    /// As `Environment`, for one platform's packages of a lock.
+    LockedEnvironment(Vec<LockedPackage>),
+    /// A project's new lock. The command writes it.
+    Lock(LockRequest),
     List,
     History,
     Install {
         names: Vec<String>,
+        dry_run: bool,
+    },
+    /// Puts one platform's packages of the lock at this path on disk.
+    InstallLocked {
+        lock: PathBuf,
+        packages: Vec<LockedPackage>,
         dry_run: bool,
     },
     Remove(Vec<String>),
@@ -47,20 +60,27 @@ impl Request {
         use Request::*;
         match self {
             Status | Resolve(_) | Which(_) | Search(_) | Complete(_) | Info(_) | Environment(_)
-            | List | History => false,
-            Install { dry_run, .. } => !dry_run,
+            | LockedEnvironment(_) | Lock(_) | List | History => false,
+            Install { dry_run, .. } | InstallLocked { dry_run, .. } => !dry_run,
             // The mirrors' URLs can hold credentials.
             Settings => true,
             Update | Remove(_) | Upgrade { .. } | Rollback(_) | Collect { .. } | Verify(_) => true,
         }
     }
 
-    /// Whether a name in it that matches nothing leads to a check for a new catalog.
+    /// Whether it can check for a new catalog to find a package.
     pub fn selects_packages(&self) -> bool {
         use Request::*;
         matches!(
             self,
-            Resolve(_) | Info(_) | Environment(_) | Install { .. } | Verify(_)
+            Resolve(_)
+                | Info(_)
+                | Environment(_)
+                | LockedEnvironment(_)
+                | Lock(_)
+                | InstallLocked { .. }
+                | Install { .. }
+                | Verify(_)
         )
     }
 
@@ -80,6 +100,7 @@ pub enum Response {
     Words(Vec<String>),
     Info(Box<Info>),
     Environment(Environment),
+    Locked(NewLock),
     Installed(Vec<Installed>),
     History {
         current: u64,

@@ -8,7 +8,7 @@ pub mod port;
 mod protocol;
 pub mod socket;
 
-pub use client::{Client, Watch, unless_ended};
+pub use client::{Client, Watch, other_release, unless_ended};
 pub use handler::{ControlHandler, Daemon};
 pub use listeners::Listeners;
 pub use protocol::Description;
