@@ -33,7 +33,7 @@ S3_TOOLS = $(CURDIR)/target/s3-tools
 export PATH := $(PATH):$(S3_TOOLS)/bin
 test-tools:
 	@scripts/need cargo cc shellcheck mksquashfs fusermount3 bindfs apparmor_parser nginx openssl setpriv fincore strace systemd-analyze man unshare xz zstd fish zsh
-	@scripts/need bzip2 zip dpkg-deb patchelf python3 pip
+	@scripts/need bzip2 zip dpkg-deb patchelf python3 pip script
 	@scripts/need-s3 $(S3_TOOLS)
 
 lint: test-tools

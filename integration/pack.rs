@@ -339,3 +339,14 @@ fn info_shows_a_packages_variables_as_text() {
     let info = client.apkg(["info", "app.tool", "--json"]).json();
     assert_eq!(info["env"], json!({ "TOOL_HOME": "{root}/$(id)=\x1b[2J" }));
 }
+
+#[test]
+fn a_terminal_shows_progress_and_a_pipe_does_not() {
+    let user = Client::new().env("TERM", "xterm");
+    user.home().write("tree/noise", noise(1, 1 << 20));
+    user.apkg(["keygen", "key"]).success();
+    let pack = "$APKG pack tree --name a.b.1 --sign key --out repo";
+    let on_terminal = user.sh(&format!("script -qec 'stty cols 100; {pack}' /dev/null"));
+    on_terminal.success().prints("compressing a.b.1");
+    assert_eq!(user.sh(pack).success().stderr, "");
+}

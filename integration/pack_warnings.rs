@@ -73,3 +73,12 @@ fn bytecode_that_is_stale_already() {
         .says("2 of the .pyc files")
         .says("compileall");
 }
+
+#[test]
+fn a_repository_that_a_web_server_cannot_read() {
+    let publisher = Publisher::with(&format!(
+        "{TOOL}; chmod 755 tree/bin/tool; $APKG keygen key"
+    ));
+    let script = "umask 077; $APKG pack tree --name a.b.1 --sign key --out repo; $APKG publish repo --sign key";
+    one_warning(publisher.user.sh(script)).says("chmod -R go+rX repo");
+}

@@ -160,3 +160,15 @@ fn a_missing_patchelf_is_named_only_if_it_is_needed() {
         .says("install patchelf");
     publisher.pack_quietly("/bin/true", "app.true.1", &["--relocate"]);
 }
+
+#[test]
+fn a_script_that_pip_wrote_for_a_folder_with_a_space_runs_the_packages_python() {
+    let publisher = Publisher::with("mkdir -p 'my build/bin'; cp /bin/echo 'my build/bin/python'");
+    let python = publisher.user.home().arg("my build/bin/python");
+    let script = format!("#!/bin/sh\n'''exec' \"{python}\" \"$0\" \"$@\"\n' '''\nimport pip\n");
+    publisher.user.home().write("my build/bin/pip", script);
+    publisher.pack_quietly("my build", "dev.python.1", &["--relocate"]);
+    publisher.user.sh("rm -r 'my build'").success();
+    let ran = publisher.mount().sh("pkg/main/dev.python/bin/pip install");
+    ran.success().prints("bin/pip install");
+}

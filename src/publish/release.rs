@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::io::{self, Seek};
+use std::os::unix::fs::MetadataExt;
 
 use anyhow::{Context, Result, ensure};
 use jiff::{SignedDuration, Timestamp, civil, tz::TimeZone};
@@ -11,6 +12,7 @@ use super::decisions::{Decisions, pin_matches};
 use super::repository::{Listing, Repository, RepositoryLock, create_directory};
 use super::{delta, selection, versions};
 use crate::atomic::Draft;
+use crate::error::Failure;
 use crate::format::apdb::{self, Pin, Record};
 use crate::format::token::{self, Token};
 use crate::name::{FullName, Platform, collation_key};
@@ -59,7 +61,33 @@ pub fn publish(
         decisions.save(repository, &lock)?;
     }
     versions::warn_if_misordered(&records, before.values().flat_map(|old| &old.records));
-    write(repository, &lock, records, &decisions, &before, key)
+    let published = write(repository, &lock, records, &decisions, &before, key)?;
+    warn_if_private(repository, &published);
+    Ok(published)
+}
+
+/// After `umask 077`, a web server that runs as another user would answer 403.
+fn warn_if_private(repository: &Repository, published: &Published) {
+    let added = published
+        .platforms
+        .iter()
+        .flat_map(|changes| &changes.added);
+    // The release is complete, so a file that cannot be examined is not worth an error.
+    let builds = added.flat_map(|name| repository.builds_of(name).unwrap_or_default());
+    let tokens = (published.platforms.iter())
+        .filter(|changes| !changes.added.is_empty())
+        .map(|changes| repository.releases_dir(changes.platform).join("LATEST.jwt"));
+    let mut files = builds
+        .map(|path| repository.packages_dir().join(path))
+        .chain(tokens);
+    if let Some(file) = files.find(|file| file.metadata().is_ok_and(|it| it.mode() & 0o044 == 0)) {
+        let cause = format!(
+            "other users, such as a web server, cannot read {}",
+            file.display()
+        );
+        let hint = format!("`chmod -R go+rX {}` lets them", repository.root.display());
+        log::warn!("{}", Failure::other(cause).hint(hint));
+    }
 }
 
 /// Writes a release of exactly these packages. `before` is the last release.

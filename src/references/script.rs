@@ -24,6 +24,9 @@ pub enum Interpreter {
 
 /// Reads the `#!` line at the start of a file, if it has one.
 pub fn parse(head: &[u8]) -> Option<Interpreter> {
+    if let Some(python) = python_behind_shell(head) {
+        return Some(Interpreter::Direct(python.into()));
+    }
     let line = head.split(|&byte| byte == b'\n').next()?;
     let line = line.utf8_chunks().next()?.valid();
     if let Some((path, _)) = (line.strip_prefix(RELATIVE_START)).and_then(|it| it.split_once('"')) {
@@ -35,6 +38,19 @@ pub fn parse(head: &[u8]) -> Option<Interpreter> {
         Some(command) => Interpreter::Env(path, command.to_owned()),
         None => Interpreter::Direct(path),
     })
+}
+
+/// The interpreter of a script that pip wrote for a Python whose path is long or has a space.
+/// The shell executes it from the second line, which to Python starts a string.
+pub fn python_behind_shell(head: &[u8]) -> Option<&str> {
+    let rest = head.strip_prefix(b"#!/bin/sh\n'''exec' ")?;
+    let (path, _) = rest
+        .utf8_chunks()
+        .next()?
+        .valid()
+        .split_once(" \"$0\" \"$@\"\n")?;
+    Some(path.trim_matches(['"', '\'']))
+        .filter(|path| path.starts_with('/') && !path.contains(['"', '\'', '$', '\n']))
 }
 
 /// The first of `env`'s arguments that is neither an option nor a variable.

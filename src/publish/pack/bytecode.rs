@@ -45,8 +45,8 @@ impl Bytecode {
         let (valid, stale): (Vec<_>, Vec<_>) = files.partition(|it| it.recorded == it.actual);
         if let Some(first) = stale.iter().map(|file| &file.path).min() {
             let cause = format!(
-                "{} of the .pyc files do not match their source's time or length, such as {}, so \
-                 Python will compile them at every start",
+                "Python will compile {} of the .pyc files again at every start, such as {}: its \
+                 source has another time or length",
                 stale.len(),
                 first.display()
             );

@@ -37,7 +37,7 @@ fn warn_of_program(image: &Image) -> Result<()> {
     };
     let (path, name) = (
         program.display(),
-        program.file_name().unwrap_or_default().display(),
+        program.file_stem().unwrap_or_default().display(),
     );
     let prefix = program
         .ancestors()

@@ -19,7 +19,7 @@ use crate::publish::subprocess;
 
 pub const COMPRESSORS: [&str; 7] = ["gzip", "zstd", "xz", "lz4", "lzo", "lzma", "none"];
 
-/// The default of 9 takes over twice as long, for an image that is under 1% smaller.
+/// The default of 9 takes over twice as long, for an image that is at most 1% smaller.
 const GZIP_LEVEL: &str = "6";
 /// More would only cost memory: one thread writes the image.
 const MAX_THREADS: usize = 64;

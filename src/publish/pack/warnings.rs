@@ -57,6 +57,10 @@ pub fn warn(
                 own_libraries.extend(own_library_problem(file, library, &source));
                 continue;
             }
+            Need::Library(library) if source == Source::System && !is_c_library(&library.name) => {
+                log::info!("{} takes {need} from the system", file.display());
+                continue;
+            }
             _ if !matches!(source, Source::Missing | Source::UnknownPackage) => continue,
             Need::System(_) if in_build_folder.iter().any(|(it, _)| it == file) => continue,
             Need::System(_) => "neither in a package nor on this machine",

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use crate::references::script;
@@ -19,7 +20,12 @@ pub struct ScriptChange {
 /// Writes the changed `script` to `new`. False if no line can say the same.
 pub fn write_changed(script: &Path, change: &ScriptChange, new: &Path) -> io::Result<bool> {
     let (mut input, mut line) = (BufReader::new(File::open(script)?), Vec::new());
+    let is_behind_shell = script::python_behind_shell(input.fill_buf()?).is_some();
     (&mut input).take(MAX_LINE).read_until(b'\n', &mut line)?;
+    if is_behind_shell {
+        // The lines for the shell stay, as a string that Python ignores.
+        line = [b"#!", change.old.as_os_str().as_bytes()].concat();
+    }
     let is_whole = (line.len() as u64) < MAX_LINE;
     let Some(line) = str::from_utf8(&line)
         .ok()
