@@ -249,3 +249,29 @@ fn another_managers_shim_that_passes_the_command_back_causes_no_loop() {
         .success()
         .prints("system");
 }
+
+#[test]
+fn a_service_keeps_its_files_when_the_daemon_started_for_it_gets_the_same_sigterm() {
+    let repo = Repo::new();
+    let shut_down =
+        "trap 'sleep 1; farewell; exit' TERM; echo >ready; while :; do sleep 0.1 || :; done";
+    let service = format!("#!/bin/sh\n{shut_down}\n");
+    let files = [
+        ("bin/service", &*service),
+        ("bin/farewell", "#!/bin/sh\necho saved\n"),
+    ];
+    repo.add_files("app.service.1", files);
+    let script = r#"
+        apkg use service >&2; eval "$(apkg env sh)"; mkfifo ready
+        stop_unit() {
+            read _ <ready
+            kill -TERM $(grep -lzx UNIT=1 /proc/[0-9]*/environ | cut -d/ -f3) || :
+            wait $! || :
+            until flock -n data/serving.lock true; do sleep 0.05; done
+            fails grep " $HOME/pkg/" /proc/mounts
+        }
+        UNIT=1 service & stop_unit
+        UNIT=1 apkg run -- sh -c "$SHUT_DOWN" & stop_unit"#;
+    let client = (repo.client().env("SHUT_DOWN", shut_down)).env("APKG_BASE", "pkg");
+    assert_eq!(client.isolated(script).success().lines(), ["saved"; 2]);
+}

@@ -102,6 +102,7 @@ impl Mount {
             },
             port,
             load_unsigned: self.load_unsigned,
+            stops_after_its_users: false,
             verbosity: super::daemon::verbosity(&context.options),
         };
         if self.foreground {

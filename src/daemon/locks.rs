@@ -1,4 +1,4 @@
-//! The two locks of a data directory. The kernel releases them when their holders exit.
+//! The locks of a data directory. The kernel releases them when their holders exit.
 
 use std::fs::{self, File, TryLockError};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -11,6 +11,15 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use crate::error::WithHint;
+
+/// Shared by each `run` of a project for as long as its command relies on a temporary mount.
+pub const RUNS_LOCK: &str = "runs.lock";
+
+/// Such a command needs the mounts even while it has no file of theirs open.
+pub fn is_run_under_way(data: &Path) -> bool {
+    File::open(data.join(RUNS_LOCK))
+        .is_ok_and(|file| matches!(file.try_lock(), Err(TryLockError::WouldBlock)))
+}
 
 /// Held by the directory's one daemon, until it exits or its mounts have been detached.
 pub struct DaemonLock(File);

@@ -22,6 +22,7 @@ mod stop;
 pub use control::fuzz;
 pub use control::{Client, Watch, other_release};
 pub use layout::Layout;
+pub use locks::RUNS_LOCK;
 pub use logfile::LogFile;
 pub use plan::Recording;
 pub use run::RunNamespace;

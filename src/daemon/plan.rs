@@ -29,6 +29,9 @@ pub struct Plan {
     pub verbosity: Vec<String>,
     #[serde(default)]
     pub recording: Option<Recording>,
+    /// Whether SIGTERM and SIGINT take effect only when no program uses the mounts.
+    #[serde(default)]
+    pub stops_after_its_users: bool,
 }
 
 /// For `apkg trace`: the reads of the package `name` are appended to `file`.

@@ -160,6 +160,7 @@ fn private_plan(
         program: LaunchSpec::as_started()?,
         verbosity,
         recording,
+        stops_after_its_users: false,
     })
 }
 

@@ -24,6 +24,9 @@ pub struct Startup {
     pub layout: Layout,
     pub port: Option<SocketAddr>,
     pub load_unsigned: bool,
+    /// For a daemon that is started on a program's behalf. A service manager signals it together
+    /// with that program, which needs its files to shut down.
+    pub stops_after_its_users: bool,
     /// The flags that set the log's level.
     pub verbosity: Vec<String>,
 }
@@ -80,6 +83,7 @@ impl Startup {
         let (base, mounts) = self.layout.resolve(&self.settings)?;
         Ok(Plan {
             recording: None,
+            stops_after_its_users: self.stops_after_its_users,
             settings: self.settings,
             base,
             mounts,

@@ -101,6 +101,7 @@ impl Launcher<'_> {
             },
             port: None,
             load_unsigned: false,
+            stops_after_its_users: true,
             verbosity: self.verbosity.clone(),
         };
         match duration {

@@ -18,12 +18,11 @@ use std::{env, thread};
 use anyhow::{Context, Result};
 use rustix::process::{WaitOptions, wait};
 
-use crate::daemon;
+use crate::daemon::{self, RUNS_LOCK};
 use crate::mounts::IfBusy;
 use crate::sys;
 
 const MARKER: &str = "temporary-mount";
-const LEASES: &str = "runs.lock";
 /// Set for a command whose `run` has to end the mount, so that its shims do not keep the mount.
 pub const INSIDE_VARIABLE: &str = "APKG_TEMPORARY_MOUNT";
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -46,7 +45,7 @@ pub struct TemporaryMount {
 impl Lease {
     /// Waits for an unmount that is under way.
     pub fn take(data: &Path) -> io::Result<Self> {
-        let file = open_lock(data, LEASES)?;
+        let file = open_lock(data, RUNS_LOCK)?;
         file.lock_shared()?;
         Ok(Self {
             data: data.to_owned(),
@@ -101,7 +100,7 @@ fn start_unmounter(data: &Path) -> io::Result<Child> {
 /// The work of the unmounter process: waits until no `run` and no program uses the mount.
 pub fn unmount_when_unused(data: &Path) -> Result<()> {
     sys::close_inherited_descriptors();
-    let (leases, mut pause) = (open_lock(data, LEASES)?, FIRST_PAUSE);
+    let (leases, mut pause) = (open_lock(data, RUNS_LOCK)?, FIRST_PAUSE);
     loop {
         leases.lock()?;
         if unmount_if_temporary(data) {

@@ -132,6 +132,14 @@ impl Keeper {
             // One of its threads may have read a request after the last resend.
             self.resend_requests()?;
         }
+        let is_mounted = self.events.caller.is_none() && !self.connections.is_empty();
+        if self.plan.stops_after_its_users
+            && is_mounted
+            && std::mem::take(&mut self.events.pending.stop)
+        {
+            // The server finds out when that is.
+            server.signal(Signal::TERM);
+        }
         match event {
             _ if self.events.pending.stop => bail!(Shutdown),
             Event::Message(ToKeeper::Shutdown) => bail!(Shutdown),

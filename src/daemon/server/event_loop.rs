@@ -16,6 +16,7 @@ use super::database_mount::DatabaseMount;
 use super::trees::ServedTrees;
 use super::updates::UpdateChecker;
 use crate::daemon::control::{ControlHandler, Daemon, Description, Listeners, port, socket};
+use crate::daemon::locks::is_run_under_way;
 use crate::daemon::logfile::close_standard_error;
 use crate::daemon::message_socket::MessageSocket;
 use crate::daemon::messages::{SocketKind, ToKeeper, ToServer};
@@ -25,14 +26,19 @@ use crate::mounts::{self, IfBusy, table};
 
 /// How long running commands get to reach a point where they can stop.
 const COMMAND_STOP_TIMEOUT: Duration = Duration::from_secs(5);
+const USER_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// What other threads report to the main loop.
 enum Event {
     Signal(i32),
-    StopServing { drain: bool },
+    StopServing {
+        drain: bool,
+    },
     KeeperGone,
     SessionEnded(io::Result<()>),
     MountsChanged,
+    /// No program uses the mounts any more.
+    Unused,
     Unmount(IfBusy, SyncSender<Result<()>>),
 }
 
@@ -99,7 +105,7 @@ impl Server {
             self.serve_socket(kind, socket)?;
         }
         let mut sessions = self.sessions.len();
-        let mut keeper_gone = false;
+        let (mut keeper_gone, mut is_stopping) = (false, false);
         while sessions > 0 {
             match self.events.recv()? {
                 Event::Signal(_) if self.plan.run_mode == RunMode::Private => {}
@@ -108,7 +114,13 @@ impl Server {
                     log::error!("no handover without the keeper; unmount, and mount again");
                 }
                 Event::Signal(SIGUSR2) => self.send_to_keeper(&ToKeeper::HandoverRequested),
+                Event::Signal(_) if self.plan.stops_after_its_users => {
+                    if !std::mem::replace(&mut is_stopping, true) {
+                        self.watch_users()?;
+                    }
+                }
                 Event::Signal(_) => break,
+                Event::Unused => self.detach(),
                 Event::StopServing { drain } => return self.stop_serving(drain),
                 Event::KeeperGone => keeper_gone = true,
                 Event::SessionEnded(result) => {
@@ -175,6 +187,20 @@ impl Server {
         let (table, mut first) = (table::ChangeWatcher::new()?, true);
         self.forward_events("mounts", move || {
             (std::mem::take(&mut first) || table.wait().is_ok()).then_some(Event::MountsChanged)
+        })
+    }
+
+    /// The kernel has no event for the end of a mount's last user, so this polls.
+    fn watch_users(&self) -> io::Result<()> {
+        let mut plan = Some(Arc::clone(&self.plan));
+        self.forward_events("users", move || {
+            let (plan, table) = (plan.take()?, table::read().unwrap_or_default());
+            let specs = plan.specs().into_iter();
+            let ours: Vec<_> = specs.flat_map(|spec| spec.mounts_in(&table)).collect();
+            while is_run_under_way(&plan.settings.data) || mounts::refuse_if_used(&ours).is_err() {
+                thread::sleep(USER_POLL_INTERVAL);
+            }
+            Some(Event::Unused)
         })
     }
 
