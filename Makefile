@@ -58,10 +58,10 @@ FUZZ_SECONDS ?= 300
 fuzz: build
 	@scripts/fuzz $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
-# Imports recipes/, and does a job with each tool. It needs root, and the registries of pip, npm and apt.
+# Imports recipes/, and does a job with each tool, and works in projects. It needs root, and the registries of pip, npm and apt.
 .PHONY: check-recipes
 check-recipes: $(if $(APKG),,build)
-	@scripts/need cc mksquashfs patchelf fusermount3 setpriv unshare pip npm
+	@scripts/need cc mksquashfs patchelf fusermount3 setpriv unshare pip npm fish zsh
 	@scripts/check-recipes
 
 PREFIX ?= /usr/local

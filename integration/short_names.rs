@@ -93,6 +93,14 @@ fn run_extract_and_verify_take_short_names() {
 }
 
 #[test]
+fn mirror_copies_every_version_that_a_short_name_matches() {
+    let repo = nodes();
+    let client = repo.client();
+    let mirrored = client.apkg(["mirror", &repo.arg(), "copy", "node@22"]);
+    mirrored.success().prints("packages: 3,");
+}
+
+#[test]
 fn short_names_and_their_versions_are_completed() {
     let client = nodes().client();
     client.apkg(["update"]).success();

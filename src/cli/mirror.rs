@@ -28,7 +28,7 @@ pub struct Mirror {
     /// Where the copy goes; it is created if it is missing
     #[arg(value_hint = ValueHint::DirPath)]
     dir: PathBuf,
-    /// Copy only the packages whose names start with one of these, and what they need
+    /// Copy only the packages that match these prefixes or short names, and what they need
     prefix: Vec<String>,
     /// Copy only this platform; repeatable
     #[arg(long, value_name = "OS.ARCH")]

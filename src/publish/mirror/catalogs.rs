@@ -9,7 +9,7 @@ use anyhow::Result;
 
 use crate::format::apdb::{Pin, Record};
 use crate::format::metadata::Metadata;
-use crate::name::{Platform, collation_key};
+use crate::name::{Platform, Selector, collation_key};
 use crate::publish::decisions::pin_matches;
 use crate::publish::repository::Listing;
 use crate::references::{CacheEntry, Library, ListedPaths, Packages};
@@ -55,11 +55,16 @@ impl<'a> OriginCatalogs<'a> {
         }
     }
 
-    /// Every version with this prefix, on every platform unless the prefix ends in one.
+    /// Every version with this prefix or short name, on every platform unless it ends in one.
     pub fn named(&self, name: &str) -> Vec<&'a Record> {
         let (prefix, catalogs) = self.catalogs(name, None);
+        let selector = Selector::parse(name);
         let on = |catalog: &PlatformCatalog<'a>| match catalog.exactly(name) {
             Some(record) => vec![record],
+            None if selector.is_short() || name.contains('@') => {
+                let all = catalog.records.values().copied();
+                all.filter(|record| selector.matches(&record.name) || record.name.has_prefix(prefix)).collect()
+            }
             None => catalog.below(prefix).collect(),
         };
         catalogs.flat_map(on).collect()
