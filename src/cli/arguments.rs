@@ -9,14 +9,15 @@ use super::{Command, Options};
 const EXAMPLES: &str = "\
 Examples:
   apkg repo add https://pkgs.example.org/ --key KEY
-  apkg mount ~/pkg
-  apkg which hello
-  apkg run app-misc.hello -- hello
-  apkg install app-misc.hello
+  apkg use node@22 go@1.26          # give this project its tools
+  eval \"$(apkg env)\"                # run them by name
+  apkg run --locked -- make test    # in CI
+  apkg install ripgrep              # a tool for every folder
+  apkg mount ~/pkg                  # every package, as files
 
 `apkg help COMMAND` explains one command.";
 
-/// A package filesystem: every package of a signed repository under one directory, nothing unpacked
+/// Each project's own tools, from a signed repository, fetched as they are read
 #[derive(Parser)]
 #[command(name = "apkg", version, after_help = EXAMPLES, max_term_width = 100)]
 pub struct Arguments {

@@ -9,6 +9,7 @@ use super::Closure;
 use super::providers::Providers;
 use crate::format::apdb::Record;
 use crate::install::generation::{Edge, Key, Member};
+use crate::install::profile::COMMAND_FOLDERS;
 use crate::name::Platform;
 use crate::references::{Dependency, Need, Resolver, Source, System, Via};
 
@@ -54,6 +55,12 @@ impl Closure<'_, '_> {
                 (Source::UnknownPackage, Need::Package(path)) => unknown_names.insert(&path.name),
                 (Source::Missing, Need::Library(library)) => {
                     !(library.for_other_programs && library.own_copy.is_some())
+                }
+                // Toolchains carry scripts for other systems, which none of their commands runs.
+                (Source::Missing, Need::System(_) | Need::Command(_)) if !checks_paths => {
+                    COMMAND_FOLDERS
+                        .iter()
+                        .any(|folder| file.starts_with(folder))
                 }
                 (source, _) => source == Source::Missing,
             };

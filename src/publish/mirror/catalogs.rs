@@ -63,7 +63,10 @@ impl<'a> OriginCatalogs<'a> {
             Some(record) => vec![record],
             None if selector.is_short() || name.contains('@') => {
                 let all = catalog.records.values().copied();
-                all.filter(|record| selector.matches(&record.name) || record.name.has_prefix(prefix)).collect()
+                all.filter(|record| {
+                    selector.matches(&record.name) || record.name.has_prefix(prefix)
+                })
+                .collect()
             }
             None => catalog.below(prefix).collect(),
         };
