@@ -151,3 +151,9 @@ fn bytecode_stays_valid_from_every_source_and_with_source_date_epoch() {
             .success();
     }
 }
+
+#[test]
+fn a_warm_line_gets_the_packages_variables() {
+    let options = ["--env", "DATA={root}/share", "--warm", "cksum \"$DATA/a\""];
+    reader().pack_quietly("tree", "app.reader.1", &options);
+}
