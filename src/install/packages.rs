@@ -66,7 +66,9 @@ impl Installer {
                 .commands();
         }
         // A lock must be able to hold them as the names of files.
-        commands.retain(|name| !matches!(&**name, "." | "..") && !name.contains(acts_on_terminal));
+        commands.retain(|name| {
+            !matches!(&**name, "." | "..") && name.len() <= 255 && !name.contains(acts_on_terminal)
+        });
         Ok(commands)
     }
 

@@ -15,6 +15,7 @@ use crate::text::Escaped;
 use crate::toml_file::{self, with_line};
 
 const REPAIR: &str = "restore it, or delete it and run `apkg lock`";
+const MAX_FILE_NAME: usize = 255;
 const FORMAT_VERSION: i64 = 1;
 /// The database of a package that names none.
 const DEFAULT_DATABASE: &str = "main";
@@ -113,7 +114,7 @@ fn read_dependency(value: &Value, database: &str) -> Result<Dependency> {
 
 /// Commands and databases become the names of files, and a lock comes from whoever wrote the project.
 fn file_name(name: &str) -> Result<String> {
-    if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) {
+    if matches!(name, "" | "." | "..") || name.contains(['/', '\0']) || name.len() > MAX_FILE_NAME {
         bail!("\"{}\" is not a file name", Escaped(name));
     }
     Ok(name.to_owned())
