@@ -7,6 +7,7 @@ mod links;
 mod local;
 mod measure;
 mod network;
+mod projects;
 mod publishing;
 mod race;
 mod scale;
@@ -25,6 +26,8 @@ type Suite = (&'static str, fn() -> Table);
 
 const SUITES: &[Suite] = &[
     ("race", race::run),
+    ("projects", projects::run),
+    ("shim", projects::shim),
     ("starts", starts::run),
     ("upgrades", upgrades::run),
     ("local", local::run),
