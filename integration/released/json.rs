@@ -24,8 +24,11 @@ impl Fields {
                 "a list"
             }
             Value::Object(fields) => {
-                (fields.iter())
-                    .for_each(|(name, field)| self.add(&format!("{path}.{name}"), field));
+                for (name, field) in fields {
+                    // A number is data, such as an offset in a file, and no field's name.
+                    let name = name.parse::<u64>().map_or(name.as_str(), |_| "NUMBER");
+                    self.add(&format!("{path}.{name}"), field);
+                }
                 "an object"
             }
         };
