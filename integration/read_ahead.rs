@@ -6,7 +6,9 @@ use std::os::unix::fs::FileExt;
 use std::process::Command;
 use std::thread;
 
-use crate::support::{Mount, Repo, Scratch, Server, full, noise, run, wait_until};
+use crate::support::{
+    Mount, Repo, Scratch, Server, assert_same_tree, full, noise, run, snapshot, wait_until,
+};
 
 const NAME: &str = "core.sample.1";
 const MIB: usize = 1 << 20;
@@ -172,4 +174,29 @@ fn a_terminated_trace_still_gives_its_profile() {
         .client()
         .apkg(["trace", NAME, "--", "sh", "-c", &script]);
     traced.exits(128 + libc::SIGTERM).prints(" b\n");
+}
+
+#[test]
+fn a_walk_has_later_directories_listed_for_it_and_sees_every_name_once() {
+    let tree = Scratch::new();
+    for n in 0..300 {
+        tree.write(format!("{}/{n:03}/file", n / 30), noise(n, 10));
+    }
+    let repo = Repo::new();
+    repo.add_tree(NAME, tree.path());
+    let mount = repo.mount();
+    let root = mount.path(full(NAME));
+    for directory in ["", "0", "0/000", "0/001", "0/002"] {
+        assert!(fs::read_dir(root.join(directory)).unwrap().count() > 0);
+    }
+    // Nothing shows when the server has listed it, and asking would list it.
+    thread::sleep(std::time::Duration::from_secs(2));
+    // A stopped server answers nothing, so `ls` succeeds only if the kernel has the listing.
+    let server = mount.server_pid();
+    let script = format!(
+        "cd '{}'; kill -STOP {server}; trap 'kill -CONT {server}' EXIT; timeout -s KILL 5 ls 1/040",
+        root.display()
+    );
+    mount.sh(&script).success().prints("file");
+    assert_same_tree(NAME, &snapshot(&root), &snapshot(tree.path()));
 }

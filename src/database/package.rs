@@ -113,6 +113,12 @@ impl Package {
         self.blob.len()
     }
 
+    /// Whether the image's tables seem to be on disk or in memory.
+    pub fn has_tables(&self) -> bool {
+        self.blob
+            .seems_present(&self.blocking_image.superblock().tables())
+    }
+
     pub fn missing_bytes(&self) -> u64 {
         self.blob.missing_bytes()
     }

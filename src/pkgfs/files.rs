@@ -3,6 +3,9 @@
 //! A package's range starts with its symlink. Image inode `n` follows at `n`, except that the root
 //! and inode 1 change places: the root's number is then known without the image.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::attr;
@@ -12,6 +15,9 @@ use crate::error::Failure;
 use crate::format::squashfs::{Body, Image, ImageError, Inode};
 use crate::name::FullName;
 use crate::tree::{Attr, Entry, FOREVER, Ino, ROOT, Result, TreeError, Visit, Wait, Xattr};
+
+/// Bounds the way up to a package's root, which a malformed image makes endless.
+const MAX_DEPTH: usize = 64;
 
 /// A package of the repository, or an image from the folder of unsigned ones.
 #[derive(Clone)]
@@ -40,7 +46,40 @@ impl PackageFiles {
         }
     }
 
-    pub fn name(&self) -> &FullName {
+    /// The same files, read without waiting for the network.
+    pub fn nonblocking(&self) -> Self {
+        Self {
+            wait: Wait::No,
+            ..self.clone()
+        }
+    }
+
+    /// Whether every lookup and listing can be answered without the network.
+    pub fn has_tables(&self) -> bool {
+        match &self.source {
+            PackageSource::Signed(package) => package.has_tables(),
+            PackageSource::Unsigned(_) => true,
+        }
+    }
+
+    /// A directory's path below the mount point. `None` if it cannot be read or lies too deep.
+    pub fn path_of(&self, mut directory: Ino) -> Option<PathBuf> {
+        let mut names = Vec::new();
+        while directory != root_of(self.first_inode) {
+            let parent = self
+                .parent(directory)
+                .ok()
+                .filter(|_| names.len() < MAX_DEPTH)?;
+            let number = self.inode(directory).ok()?.number;
+            let name = self.image().name_of(&self.inode(parent).ok()?, number);
+            names.push(OsString::from_vec(name.ok()??));
+            directory = parent;
+        }
+        names.push(self.name().as_str().into());
+        Some(names.into_iter().rev().collect())
+    }
+
+    fn name(&self) -> &FullName {
         match &self.source {
             PackageSource::Signed(package) => &package.name,
             PackageSource::Unsigned(unsigned) => &unsigned.name,

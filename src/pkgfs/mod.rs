@@ -4,6 +4,7 @@ mod ahead;
 mod attr;
 mod files;
 mod ld_cache;
+mod own_mount;
 mod owners;
 mod starts;
 mod trace;
@@ -16,7 +17,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-pub use starts::MountPath;
+pub use own_mount::MountPath;
 pub use trace::Trace;
 
 use self::ahead::ReadAhead;
@@ -55,6 +56,7 @@ pub struct PackageTree {
     unsigned: Option<UnsignedPackages>,
     ahead: ReadAhead,
     starts: Arc<Starts>,
+    mount_path: MountPath,
     trace: Option<Trace>,
     pages: OnceLock<Arc<dyn PageCache>>,
     inherited: bool,
@@ -75,11 +77,8 @@ enum Node {
 impl PackageTree {
     pub fn new(database: Arc<Database>, options: Options) -> Arc<Self> {
         Arc::new_cyclic(|tree| Self {
-            starts: Starts::new(
-                tree.clone(),
-                database.directory.join("starts"),
-                options.mount_path,
-            ),
+            starts: Starts::new(tree.clone(), database.directory.join("starts")),
+            mount_path: options.mount_path,
             owners: InodeOwners::default(),
             ld_cache: LdCache::new(database.clone()),
             unsigned: (options.unsigned)
@@ -258,6 +257,9 @@ impl Tree for PackageTree {
             Node::Root => Err(TreeError::Denied),
             Node::Inside(files) => {
                 self.starts.note_name(files.first_inode, directory, None);
+                if let (0, Wait::No, MountPath::Own(point)) = (position, wait, &self.mount_path) {
+                    self.ahead.note_listing(&files, directory, point);
+                }
                 files.list(directory, position, &mut |name, entry, next| {
                     self.ahead.note_listed(entry.attr.ino);
                     visit(name, entry, next)

@@ -125,6 +125,11 @@ impl Blob {
         self.store.downloaded.contains(&(self.origin.id, index))
     }
 
+    /// A cheap guess whether these bytes can be read without a download.
+    pub fn seems_present(&self, bytes: &Range<u64>) -> bool {
+        !self.blocks_of(bytes).any(|block| self.seems_absent(block))
+    }
+
     /// A cheap guess that reads no block, good enough to plan downloads.
     pub(super) fn seems_absent(&self, index: u32) -> bool {
         !self.in_memory(index) && !self.seems_stored(index)

@@ -6,6 +6,7 @@ use super::{Image, Result, malformed};
 
 const MAX_NAME: u32 = 256;
 const MAX_RUN: u32 = 256;
+const DIRECTORY_KIND: u16 = 1;
 
 /// A name in a directory. [`Image::inode_of`] gives what it stands for.
 #[derive(Clone, Debug)]
@@ -13,7 +14,9 @@ pub struct DirEntry {
     pub name: Vec<u8>,
     /// Makes [`Image::entries_from`] go on after this entry.
     pub next: u64,
-    number: u32,
+    pub number: u32,
+    /// As the listing says. Only the inode itself is certain.
+    pub is_directory: bool,
     inode: Position,
 }
 
@@ -59,7 +62,7 @@ impl Entries<'_> {
             .run
             .base_number
             .wrapping_add_signed((input.u16()? as i16).into());
-        let _kind = input.u16()?;
+        let is_directory = input.u16()? == DIRECTORY_KIND;
         let len = input.u16()?;
         read_name(input, len.into(), &mut name)?;
         self.run.remaining -= 1;
@@ -68,6 +71,7 @@ impl Entries<'_> {
             name,
             next: self.offset,
             number,
+            is_directory,
             inode,
         })
     }

@@ -101,6 +101,12 @@ impl TableReader<'_> {
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
+        // Nearly every field lies within the block that is loaded.
+        let rest = (self.block.as_ref()).and_then(|block| block.bytes.get(self.position.offset..));
+        if let Some((&array, [_, ..])) = rest.and_then(<[u8]>::split_first_chunk) {
+            self.position.offset += N;
+            return Ok(array);
+        }
         let (mut array, mut filled) = ([0; N], 0);
         self.consume(N as u64, |piece| {
             array[filled..][..piece.len()].copy_from_slice(piece);

@@ -1,22 +1,25 @@
 //! Read-ahead: other cores decompress what a reader is expected to ask for next.
 //!
-//! Two patterns are recognised: reading one file sequentially, and reading one file after another.
-//! Each read starts a bounded amount of work, so the work stops when the reads do. It uses only
+//! Three patterns are recognised: reading one file in order, reading one file after another, and
+//! walking a tree. Each read starts a bounded amount of work, so the work stops when the reads do. It uses only
 //! what the store already has, and never waits for the network.
 
 mod scan;
 mod stream;
+mod walk;
 
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 use std::thread;
 
 use self::scan::Scans;
 use self::stream::Streams;
+use self::walk::Walks;
 use super::files::PackageFiles;
 use crate::format::squashfs::Inode;
 use crate::pool::Pool;
-use crate::tree::{Ino, PageCache, Wait};
+use crate::tree::{Ino, PageCache};
 
 const MAX_THREADS: usize = 4;
 const MAX_QUEUED_JOBS: usize = 512;
@@ -24,6 +27,9 @@ const MAX_QUEUED_JOBS: usize = 512;
 pub struct ReadAhead {
     streams: Streams,
     scans: Arc<Scans>,
+    walks: Arc<Walks>,
+    /// One thread, which mostly waits for the server's own answers.
+    walk_thread: Arc<Pool>,
     /// A job that this refuses is left undone: the reader then does that work itself.
     workers: Arc<Pool>,
 }
@@ -34,7 +40,23 @@ impl ReadAhead {
         Self {
             streams: Streams::default(),
             scans: Arc::default(),
+            walks: Arc::default(),
+            walk_thread: Pool::new("walk", 1, 1),
             workers: Pool::new("ahead", cores.min(MAX_THREADS), MAX_QUEUED_JOBS),
+        }
+    }
+
+    /// A listing of `directory` has begun, on the mount at `mount_point`.
+    pub fn note_listing(&self, files: &PackageFiles, directory: Ino, mount_point: &Path) {
+        if self.walks.note_listing(files.nonblocking(), directory) {
+            let (walks, mount_point) = (self.walks.clone(), mount_point.to_owned());
+            if self
+                .walk_thread
+                .run(move || walks.follow(&mount_point))
+                .is_err()
+            {
+                self.walks.give_up();
+            }
         }
     }
 
@@ -54,10 +76,6 @@ impl ReadAhead {
         read: Range<u64>,
         pages: &Arc<dyn PageCache>,
     ) {
-        let nonblocking = || PackageFiles {
-            wait: Wait::No,
-            ..files.clone()
-        };
         let batch = (read.start == 0)
             .then(|| self.scans.on_read(files.first_inode, file.number))
             .flatten();
@@ -70,7 +88,7 @@ impl ReadAhead {
                 .pieces(file, bytes.start, bytes.end - bytes.start)
                 .unwrap_or_default()
             {
-                let (files, position) = (nonblocking(), position.clone());
+                let (files, position) = (files.nonblocking(), position.clone());
                 _ = self.workers.run(move || {
                     if piece.offset >= position.get() {
                         let _ = files.image().preload(&piece);
@@ -79,7 +97,7 @@ impl ReadAhead {
             }
         }
         if let Some(batch) = batch {
-            let (files, pages, scans) = (nonblocking(), pages.clone(), self.scans.clone());
+            let (files, pages, scans) = (files.nonblocking(), pages.clone(), self.scans.clone());
             _ = self
                 .workers
                 .run(move || drop(scans.prepare(&batch, &files, &*pages)));

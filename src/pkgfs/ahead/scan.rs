@@ -150,7 +150,9 @@ impl Scans {
             } else if batch.progress.lock().pushed.insert(number, size).is_none() {
                 bytes.clear();
                 image.read(&file, 0, size as usize, &mut bytes)?;
-                pages.fill(ino, 0, &bytes);
+                if !pages.fill(ino, 0, &bytes) {
+                    batch.progress.lock().pushed.remove(&number);
+                }
             }
             total += size.min(SMALL_FILE);
         }

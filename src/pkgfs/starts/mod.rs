@@ -33,19 +33,10 @@ const MAX_DURATION: Duration = Duration::from_secs(20);
 /// The same for a process in a PID namespace that the server cannot see into.
 const MAX_UNWATCHED_DURATION: Duration = Duration::from_secs(2);
 
-/// Where the server can reach its own mount.
-#[derive(Clone)]
-pub enum MountPath {
-    /// In its own mount namespace.
-    Own(PathBuf),
-    /// In the namespace of the programs that use the mount.
-    OfPrograms(PathBuf),
-}
-
+/// The programs that are starting on one mount.
 pub struct Starts {
     tree: Weak<PackageTree>,
     records: RecordFolder,
-    mount_path: MountPath,
     /// The latest last.
     running: Mutex<Vec<Arc<Start>>>,
     threads: Arc<Pool>,
@@ -66,11 +57,10 @@ struct Start {
 }
 
 impl Starts {
-    pub fn new(tree: Weak<PackageTree>, folder: PathBuf, mount_path: MountPath) -> Arc<Self> {
+    pub fn new(tree: Weak<PackageTree>, folder: PathBuf) -> Arc<Self> {
         Arc::new(Self {
             tree,
             records: RecordFolder::new(folder),
-            mount_path,
             running: Mutex::default(),
             threads: Pool::new("start", MAX_STARTS, 0),
         })
@@ -130,15 +120,7 @@ impl Starts {
     fn follow(&self, start: &Arc<Start>) {
         let record = self.records.load(start.program);
         if let Some(tree) = self.tree.upgrade() {
-            let mount_point = match &self.mount_path {
-                MountPath::Own(path) => path.clone(),
-                MountPath::OfPrograms(path) => {
-                    let mut whole = std::ffi::OsString::from(format!("/proc/{}/root", start.pid));
-                    whole.push(path);
-                    whole.into()
-                }
-            };
-            replay::run(&tree, start, &record, mount_point);
+            replay::run(&tree, start, &record);
         }
         match start.pidfd {
             Some(_) => _ = start.ends_within(MAX_DURATION),
