@@ -80,6 +80,7 @@ pub fn run() -> Table {
         "÷ tarball",
         "`run` ÷ `mount`",
     ]);
+    let mut headline = Table::new(&["Job", "`curl \\| tar`", "apkg", "With a start-up profile"]);
     let mut groups = Vec::new();
     for toolchain in toolchains::all() {
         let plain = Published::new(&toolchain, &[]);
@@ -112,6 +113,8 @@ pub fn run() -> Table {
                 against(run / mount, 1.1),
             ]);
             if link == FAST {
+                let times = [tarball, mount, with_profile].map(seconds);
+                headline.row([toolchain.title.to_owned()].into_iter().chain(times));
                 groups.push(Group {
                     title: toolchain.title.to_owned(),
                     bars: vec![
@@ -128,5 +131,6 @@ pub fn run() -> Table {
         FAST.title
     );
     fs::write(docs().join("performance.svg"), chart::svg(&title, &groups)).unwrap();
+    headline.publish_in(&docs().join("../README.md"), "race");
     table
 }

@@ -39,15 +39,18 @@ impl Table {
 
     /// Puts the table between the suite's two marks in the performance page.
     pub fn publish(&self, suite: &str) {
-        let page = docs().join("performance.md");
-        let text = fs::read_to_string(&page).unwrap();
+        self.publish_in(&docs().join("performance.md"), suite);
+    }
+
+    pub fn publish_in(&self, page: &Path, suite: &str) {
+        let text = fs::read_to_string(page).unwrap();
         let (start, end) = (format!("<!-- {suite} -->\n"), format!("<!-- /{suite} -->"));
         let parts = text
             .split_once(&start)
             .and_then(|(before, rest)| Some((before, rest.split_once(&end)?.1)));
         let (before, after) =
             parts.unwrap_or_else(|| panic!("{} has no place for {suite}", page.display()));
-        fs::write(&page, format!("{before}{start}{self}{end}{after}")).unwrap();
+        fs::write(page, format!("{before}{start}{self}{end}{after}")).unwrap();
     }
 }
 

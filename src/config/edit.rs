@@ -12,6 +12,7 @@ use super::parse::{CHANNEL, DATABASE, DATABASE_KEYS, KEYS, MIRRORS, PACKAGE_KEYS
 use super::values::without_credentials;
 use super::{Config, MAX_FILE, directory_of, is_missing};
 use crate::atomic::Draft;
+use crate::error::Failure;
 use crate::toml_file::{TextFile, comments_before, prepend, raw_text};
 use crate::trust::{Keyring, PublicKey};
 
@@ -141,7 +142,8 @@ impl Editor {
         }
         if removed.is_empty() {
             let name = without_credentials(name);
-            bail!("it has no database or mirror \"{name}\"\n  `apkg repo list` shows what it has");
+            let failure = Failure::other(format!("it has no database or mirror \"{name}\""));
+            bail!(failure.hint("`apkg repo list` shows what it has"));
         }
         self.save()?;
         Ok(removed)
