@@ -125,6 +125,6 @@ pub fn raw_text(text: Option<&RawString>) -> &str {
 }
 
 /// Puts comment lines above an item, before those that it has.
-pub fn prepend(decor: &mut Decor, comments: &str) {
+pub fn prepend_comments(decor: &mut Decor, comments: &str) {
     decor.set_prefix(format!("{comments}{}", raw_text(decor.prefix())));
 }

@@ -13,7 +13,7 @@ use super::values::without_credentials;
 use super::{Config, MAX_FILE, directory_of, is_missing};
 use crate::atomic::Draft;
 use crate::error::Failure;
-use crate::toml_file::{TextFile, comments_before, prepend, raw_text};
+use crate::toml_file::{TextFile, comments_before, prepend_comments, raw_text};
 use crate::trust::{Keyring, PublicKey};
 
 /// The file, locked against other editors until this is dropped.
@@ -231,7 +231,7 @@ fn remove_database(document: &mut DocumentMut, name: &str) {
     let tables = all.iter_mut().filter_map(|(_, item)| item.as_table_mut());
     let later = tables.filter(|table| table.position() > removed.position());
     if let Some(next) = later.min_by_key(|table| table.position()) {
-        return prepend(next.decor_mut(), &comments);
+        return prepend_comments(next.decor_mut(), &comments);
     }
     document.set_trailing(comments + raw_text(Some(document.trailing())));
 }
@@ -286,7 +286,7 @@ fn remove_item(list: Option<&mut Array>, position: usize) {
     };
     let comments = comments_before(list.remove(position).decor());
     match list.get_mut(position) {
-        Some(next) => prepend(next.decor_mut(), &comments),
+        Some(next) => prepend_comments(next.decor_mut(), &comments),
         None => list.set_trailing(comments + raw_text(Some(list.trailing()))),
     }
 }

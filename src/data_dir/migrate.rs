@@ -16,7 +16,7 @@ const MARKER: &str = "moved-from-cache";
 /// Returns the directory to use: `new`, or `old` for as long as that cannot be moved.
 ///
 /// `is_per_host` says that other hosts see `old` too.
-pub fn carry_over(old: PathBuf, new: PathBuf, is_per_host: bool) -> PathBuf {
+pub fn move_from_old_location(old: PathBuf, new: PathBuf, is_per_host: bool) -> PathBuf {
     // Such a link leads to the directory of the host that moved it.
     let belongs_to_another_host = || is_per_host && old.is_symlink();
     if has_content(&new) {

@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use crate::settings::{NoHome, home};
 pub use network::warn_if_shared_between_hosts;
 
-const OF_ROOT: &str = "/var/lib/apkg";
+const ROOT_USER_LOCATION: &str = "/var/lib/apkg";
 /// Under the home: where the first release and the Go daemon keep their data.
 const OLD_LOCATION: &str = ".cache/apkg";
 
@@ -19,7 +19,7 @@ const OLD_LOCATION: &str = ".cache/apkg";
 /// cannot be fetched again when the machine is offline or the package has been withdrawn.
 pub fn default() -> Result<PathBuf, NoHome> {
     if rustix::process::geteuid().is_root() {
-        return Ok(OF_ROOT.into());
+        return Ok(ROOT_USER_LOCATION.into());
     }
     let from_variable = env::var_os("XDG_DATA_HOME").map(PathBuf::from);
     // The XDG specification has relative paths ignored.
@@ -33,7 +33,7 @@ pub fn default() -> Result<PathBuf, NoHome> {
         data = data.join("hosts").join(network::host_name());
     }
     Ok(match home() {
-        Ok(home) => migrate::carry_over(home.join(OLD_LOCATION), data, is_per_host),
+        Ok(home) => migrate::move_from_old_location(home.join(OLD_LOCATION), data, is_per_host),
         Err(NoHome) => data,
     })
 }

@@ -12,7 +12,7 @@ struct PackageJson<'a>(&'a Index, Package<'a>);
 
 struct VersionJson<'a>(&'a Index, Version<'a>);
 
-fn layout_of_25(index: &Index) -> Option<&'static str> {
+fn format_25_layout(index: &Index) -> Option<&'static str> {
     match index.header().layout {
         Layout::Released => Some("released"),
         Layout::Spec => Some("spec"),
@@ -84,7 +84,7 @@ impl Serialize for VersionJson<'_> {
 
 impl Report for Index {
     fn summary(&self) -> Summary {
-        let layout = layout_of_25(self).map(|layout| format!(", {layout} layout"));
+        let layout = format_25_layout(self).map(|layout| format!(", {layout} layout"));
         let versions: u64 = packages(self)
             .map(|(_, package)| package.1.version_count)
             .sum();
@@ -104,7 +104,7 @@ impl Report for Index {
 
     fn details(&self, fields: &mut Fields<'_, '_>) -> serde_json::Result<()> {
         fields.serialize_entry("format_version", &self.header().format)?;
-        match layout_of_25(self) {
+        match format_25_layout(self) {
             Some(layout) => fields.serialize_entry("version_layout", layout)?,
             None => {
                 fields.serialize_entry("stored", &self.header().stored)?;

@@ -287,14 +287,18 @@ impl Installer {
                 outcome.needs_namespace |=
                     references.names_pkg || needs_ld_cache(after, key, &references);
                 outcome.size += record.size;
-                let (absent, reused) = match closure.absent.get(&record.id) {
+                let (absent, reused) = match closure.absent_bytes.get(&record.id) {
                     Some(&absent) => (
                         if cached.contains(&record.id) {
                             absent
                         } else {
                             record.size
                         },
-                        closure.reused.get(&record.id).copied().unwrap_or_default(),
+                        closure
+                            .reused_bytes
+                            .get(&record.id)
+                            .copied()
+                            .unwrap_or_default(),
                     ),
                     None => self.preview_download(key, record, cached.contains(&record.id))?,
                 };

@@ -21,7 +21,7 @@ pub fn update_catalog(
     let mut report = |done, total| reporter.bytes(&what, done, total);
     let changes = database
         .catalog
-        .update_reporting(platform, &database.remote, &mut report);
+        .update_with_progress(platform, &database.remote, &mut report);
     let changes = changes.map_err(Failure::from).context(what.clone())?;
     (database.catalog).warn_of_unknown_channel(&database.settings.channel)?;
     Ok(changes)

@@ -64,7 +64,7 @@ impl Launcher<'_> {
                 let from_daemon = Client::if_running(&self.data, |daemon| {
                     daemon.execute(db, request.clone(), watch)
                 })?;
-                let environment = environment_in(match from_daemon {
+                let environment = into_environment(match from_daemon {
                     Some(response) => response,
                     None => self
                         .open_service(watch)?
@@ -74,7 +74,7 @@ impl Launcher<'_> {
                     None => {
                         return Ok(Prepared {
                             temporary_mount,
-                            ..self.on_mount(&environment, points, namespace)?
+                            ..self.prepare_on_mount(&environment, points, namespace)?
                         });
                     }
                     Some(difference) => difference,
@@ -83,7 +83,7 @@ impl Launcher<'_> {
             Err(error) => Failure::of(&error).cause,
         };
         let service = self.open_service(watch)?;
-        let environment = environment_in(service.execute(db, request, watch)?)?;
+        let environment = into_environment(service.execute(db, request, watch)?)?;
         let folder = unpacked::folder(&self.data);
         let is_first = !environment.members.is_empty() && fs::create_dir(&folder).is_ok();
         let level = if is_first {
@@ -98,7 +98,7 @@ impl Launcher<'_> {
         );
         Ok(Prepared {
             temporary_mount,
-            ..self.unpacked(&service, &environment, namespace, watch)?
+            ..self.prepare_unpacked(&service, &environment, namespace, watch)?
         })
     }
 
@@ -114,7 +114,7 @@ impl Launcher<'_> {
         }
     }
 
-    fn on_mount(
+    fn prepare_on_mount(
         &self,
         environment: &Environment,
         points: MountPoints,
@@ -139,10 +139,10 @@ impl Launcher<'_> {
         let shown = namespace
             .applies(environment, needs_namespace)
             .then_some(points);
-        Ok(self.placed(environment, &folders, shown, namespace))
+        Ok(self.prepare_in_folders(environment, &folders, shown, namespace))
     }
 
-    fn unpacked(
+    fn prepare_unpacked(
         &self,
         service: &Service,
         environment: &Environment,
@@ -173,12 +173,12 @@ impl Launcher<'_> {
         let shown = (!shown.is_empty()).then(|| Vec::from_iter(shown));
         Ok(Prepared {
             trees,
-            ..self.placed(environment, &folders, shown, namespace)
+            ..self.prepare_in_folders(environment, &folders, shown, namespace)
         })
     }
 
     /// `folders` has each package's parent folder, and `shown` what a namespace is to show at `/pkg`.
-    fn placed(
+    fn prepare_in_folders(
         &self,
         environment: &Environment,
         folders: &BTreeMap<&Key, PathBuf>,
@@ -242,7 +242,7 @@ impl NamespaceUse {
     }
 }
 
-fn environment_in(response: Response) -> Result<Environment> {
+fn into_environment(response: Response) -> Result<Environment> {
     let Response::Environment(environment) = response else {
         bail!(other_release());
     };

@@ -23,7 +23,7 @@ pub const NAME: &str = "ld.so.cache";
 const FIRST_INODE: Ino = 1 << 56;
 
 /// How many versions of the file are kept. The loader has one open only for a moment.
-const KEPT_ON_DISK: usize = 16;
+const MAX_SAVED_VERSIONS: usize = 16;
 
 /// One version of the file, and its inode number.
 type Content = (Ino, Arc<Vec<u8>>);
@@ -121,7 +121,7 @@ impl LdCache {
         saved
             .iter()
             .rev()
-            .skip(KEPT_ON_DISK)
+            .skip(MAX_SAVED_VERSIONS)
             .try_for_each(|file| fs::remove_file(file.path()))
     }
 }

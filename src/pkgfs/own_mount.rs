@@ -25,7 +25,7 @@ pub enum MountPath {
 
 impl MountPath {
     /// `pid` is a process that uses the mount.
-    pub fn through(&self, pid: u32) -> PathBuf {
+    pub fn for_process(&self, pid: u32) -> PathBuf {
         match self {
             Self::Own(path) => path.clone(),
             Self::OfPrograms(path) => {

@@ -17,7 +17,7 @@ use crate::name::{FullName, Platform};
 use crate::tree::Ino;
 
 /// The most images that are open at once. Each holds a descriptor.
-const OPEN_IMAGES: usize = 128;
+const MAX_OPEN_IMAGES: usize = 128;
 
 pub struct UnsignedPackages {
     folder: PathBuf,
@@ -66,7 +66,7 @@ impl UnsignedPackages {
         Self {
             folder,
             image_cache,
-            open: quick_cache::sync::Cache::new(OPEN_IMAGES),
+            open: quick_cache::sync::Cache::new(MAX_OPEN_IMAGES),
         }
     }
 

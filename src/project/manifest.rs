@@ -209,7 +209,7 @@ pub fn without_tool(text: &str, name: &str) -> Result<String> {
     let next = names.iter().skip_while(|other| *other != name).nth(1);
     let next = next.and_then(|next| parent_of(table, next));
     match next.and_then(|(parent, key)| parent.key_mut(&key)) {
-        Some(mut key) => toml_file::prepend(key.leaf_decor_mut(), &comments),
+        Some(mut key) => toml_file::prepend_comments(key.leaf_decor_mut(), &comments),
         None => document.set_trailing(comments + raw_text(Some(document.trailing()))),
     }
     Ok(document.to_string())

@@ -12,8 +12,8 @@ use anyhow::{Context, Result, bail};
 use super::keys;
 use crate::error::{Failure, WithHint};
 
-const FIRST_POLL: Duration = Duration::from_millis(1);
-const SLOWEST_POLL: Duration = Duration::from_millis(20);
+const MIN_POLL_INTERVAL: Duration = Duration::from_millis(1);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// How much of the end of the output is kept.
 const MAX_BYTES: u64 = 8 << 10;
 const MAX_LINES: usize = 12;
@@ -40,14 +40,14 @@ pub fn run(command: &mut Command, folder: &Path, poll: &dyn Fn(u32)) -> Result<V
         Err(error) if error.kind() == ErrorKind::NotFound => bail!(NotInstalled(program)),
         child => child.with_context(|| format!("cannot start {program}"))?,
     };
-    let mut pause = FIRST_POLL;
+    let mut pause = MIN_POLL_INTERVAL;
     let status = loop {
         if let Some(status) = child.try_wait()? {
             break status;
         }
         poll(child.id());
         thread::sleep(pause);
-        pause = SLOWEST_POLL.min(pause + FIRST_POLL);
+        pause = MAX_POLL_INTERVAL.min(pause + MIN_POLL_INTERVAL);
     };
     let lines = last_lines(output)?;
     if !status.success() {
@@ -58,7 +58,7 @@ pub fn run(command: &mut Command, folder: &Path, poll: &dyn Fn(u32)) -> Result<V
 }
 
 /// As [`run`]. If the program is missing, the error says to install `package`.
-pub fn run_from_package(
+pub fn run_with_install_hint(
     package: &str,
     command: &mut Command,
     folder: &Path,

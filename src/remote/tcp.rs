@@ -77,13 +77,13 @@ fn race(
     addresses: &[SocketAddr],
 ) -> Result<(SocketAddr, Option<Connection>), Error> {
     if let [address] = *addresses {
-        return Ok((address, prepare(details, address)()?));
+        return Ok((address, connect_job(details, address)()?));
     }
     let (sender, outcomes) = mpsc::channel::<Outcome>();
     let mut last_error = Error::HostNotFound;
     for &address in addresses {
         log::debug!("connecting to {address}");
-        let (connect, sender) = (prepare(details, address), sender.clone());
+        let (connect, sender) = (connect_job(details, address), sender.clone());
         // A connection that comes too late is closed, because nobody receives it.
         let attempt = move || drop(sender.send((address, connect())));
         thread::Builder::new()
@@ -106,7 +106,7 @@ fn race(
 }
 
 /// A function that connects to `address`. It owns its data, so it can outlive the race.
-fn prepare(
+fn connect_job(
     details: &ConnectionDetails,
     address: SocketAddr,
 ) -> impl FnOnce() -> Result<Option<Connection>, Error> + Send + use<> {

@@ -257,7 +257,8 @@ impl Service {
                         .map_or(Ok(HashSet::new()), |mounts| mounts.held())
                 };
                 let mut collected = installer.collect(*keep, in_use, reporter)?;
-                collected.freed += unpacked::collect(&self.settings.data, &installer.kept_ids()?)?;
+                collected.freed +=
+                    unpacked::remove_unused(&self.settings.data, &installer.kept_ids()?)?;
                 Response::Collected(collected)
             }
             Request::Verify(names) => {

@@ -57,8 +57,11 @@ impl Blob {
         lacks: impl Fn(u32) -> bool,
     ) -> Download {
         let claim = Claim::new(purpose);
-        let is_open = |&block: &u32| self.pending(block).is_none() && lacks(block);
-        let blocks = match self.reuse_plan().and_then(|_| blocks.clone().find(is_open)) {
+        let is_claimable = |&block: &u32| self.pending(block).is_none() && lacks(block);
+        let blocks = match self
+            .reuse_plan()
+            .and_then(|_| blocks.clone().find(is_claimable))
+        {
             Some(first) => first..self.end_of_request(first..blocks.end),
             None => blocks,
         };
@@ -109,7 +112,7 @@ impl Download {
                 return Err(Fault::stop(io::Error::other("nobody waits for it")));
             }
             if let Some(plan) = self.blob.reuse_plan() {
-                self.assemble(&plan, mirror)?;
+                self.assemble_with_reuse(&plan, mirror)?;
             }
             self.receive(mirror)
         });
@@ -125,7 +128,7 @@ impl Download {
 
     /// Puts the blocks together from other versions on disk and at most one request. Those whose
     /// hashes do not match are left for [`Self::receive`].
-    fn assemble(&self, plan: &ReusePlan, mirror: &MirrorFile) -> Result<(), Fault> {
+    fn assemble_with_reuse(&self, plan: &ReusePlan, mirror: &MirrorFile) -> Result<(), Fault> {
         let (blob, blocks) = (&self.blob, self.blocks());
         let missing = blob.bytes_to_request(&blocks);
         let image_start = u64::from(blob.origin.header.data_offset);

@@ -111,9 +111,10 @@ impl Blob {
         lacks: impl Fn(u32) -> bool,
     ) -> Option<Range<u32>> {
         let mut all = self.pending.lock();
-        let is_open = |block: &u32| !all.contains_key(block) && lacks(*block);
-        let first = blocks.clone().find(is_open)?;
-        let run = first..first + 1 + (first + 1..blocks.end).take_while(is_open).count() as u32;
+        let is_claimable = |block: &u32| !all.contains_key(block) && lacks(*block);
+        let first = blocks.clone().find(is_claimable)?;
+        let run =
+            first..first + 1 + (first + 1..blocks.end).take_while(is_claimable).count() as u32;
 
         let (mut state, in_flight) = (claim.state.lock(), &self.store.in_flight);
         if state.blocks.is_empty() && claim.purpose.is_guess() {

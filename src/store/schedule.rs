@@ -18,7 +18,7 @@ use super::sizing::{MAX_GUESSES_IN_FLIGHT, Sizing};
 const LARGE_PROGRAM: u64 = 2 << 20;
 
 /// An image's tables are fetched whole up to this size, since any lookup needs several of them.
-const WHOLE_TABLES: u64 = 1 << 20;
+const MAX_TABLE_PREFETCH: u64 = 1 << 20;
 
 /// What is to be downloaded of one package.
 pub struct Schedule {
@@ -26,7 +26,7 @@ pub struct Schedule {
     /// Whether anything was ever queued. Only a miss outside the queue then starts predictions.
     has_queued: bool,
     predictor: Predictor,
-    /// Stands in for the predictor where [`Blob::sizing`] gives `None`.
+    /// Stands in for the predictor where [`Blob::prediction_sizing`] gives `None`.
     fixed_window: FixedWindow,
     /// For each block: whether it was fetched ahead, and has not been read yet.
     unread: Vec<bool>,
@@ -75,7 +75,7 @@ impl Blob {
     /// block index after them, without regard to other downloads.
     pub fn fetch_tables(self: &Arc<Self>, offset: u64) {
         let tables_end = (self.origin.index.as_ref()).map_or(self.len(), |index| index.start);
-        let start = offset.max(tables_end.saturating_sub(WHOLE_TABLES));
+        let start = offset.max(tables_end.saturating_sub(MAX_TABLE_PREFETCH));
         let blocks = self.blocks_of(&(start..self.len()));
         self.schedule.lock().fixed_window.on_guessed(blocks.clone());
         self.start_downloads(blocks, Purpose::Expected);
@@ -106,7 +106,7 @@ impl Blob {
         }
         self.store.misses.fetch_add(1, Ordering::Relaxed);
         schedule.set_unread(first, false);
-        schedule.sizing = self.sizing();
+        schedule.sizing = self.prediction_sizing();
         let fixed_end = first + 1 + schedule.fixed_window.on_miss(first);
         let end = match schedule.sizing {
             _ if schedule.queue.contains(first) => {
@@ -172,7 +172,7 @@ impl Blob {
 
     /// `None` if blocks are not to be predicted: fetching ahead is off, the mirror is a directory
     /// or ignores ranges, or the cache has no room without evicting what is in use.
-    fn sizing(&self) -> Option<Sizing> {
+    fn prediction_sizing(&self) -> Option<Sizing> {
         let link = self
             .origin
             .remote
@@ -202,7 +202,7 @@ impl Blob {
             && let Some(blocks) = schedule.predictor.predict(sizing, self.has_pending())
         {
             self.start_downloads(blocks, Purpose::Predicted);
-            schedule.sizing = self.sizing();
+            schedule.sizing = self.prediction_sizing();
         }
     }
 

@@ -30,7 +30,7 @@ pub use write::ensure;
 use crate::trust::Digest;
 
 const LOCK_FILE: &str = ".lock";
-const PARTIAL: &str = "partial";
+const PARTIAL_EXTENSION: &str = "partial";
 /// Above the descriptors that shell scripts redirect.
 const LOWEST_INHERITED_FD: i32 = 100;
 
@@ -54,7 +54,7 @@ pub fn hold(tree: &Path) -> io::Result<()> {
 }
 
 /// Removes the trees that no program uses, unless all their packages are `kept`. Returns the bytes freed.
-pub fn collect(data: &Path, kept: &HashSet<Digest>) -> Result<u64> {
+pub fn remove_unused(data: &Path, kept: &HashSet<Digest>) -> Result<u64> {
     let (folder, mut freed) = (folder(data), 0);
     let trees = match fs::read_dir(&folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(0),

@@ -12,7 +12,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail};
 
 use super::grouping::{TreePackage, prefixes, tree_name};
-use super::{LOCK_FILE, PARTIAL, contents, folder, hold, remove_if_unused, try_lock};
+use super::{LOCK_FILE, PARTIAL_EXTENSION, contents, folder, hold, remove_if_unused, try_lock};
 use crate::database::Package;
 use crate::error::Failure;
 use crate::format::ldso;
@@ -30,7 +30,7 @@ pub fn ensure(
     reporter: &mut Reporter<'_>,
 ) -> Result<PathBuf> {
     let tree = folder(data).join(tree_name(packages));
-    let partial = tree.with_extension(PARTIAL);
+    let partial = tree.with_extension(PARTIAL_EXTENSION);
     let cannot_write = || format!("cannot unpack into {}", folder(data).display());
     loop {
         if contents::is_complete(&tree) {

@@ -122,7 +122,7 @@ impl Source for BuiltinSource {
 }
 
 /// Visits this platform's packages in collation order.
-fn each_package(database: &Database, mut visit: impl FnMut(Record)) -> Result<()> {
+fn for_each_package(database: &Database, mut visit: impl FnMut(Record)) -> Result<()> {
     database.ensure(Platform::host(), Wait::Yes)?;
     Ok(database
         .catalog
@@ -131,7 +131,7 @@ fn each_package(database: &Database, mut visit: impl FnMut(Record)) -> Result<()
 
 fn write_cdb(database: &Database) -> Result<Vec<u8>> {
     let mut providers = BTreeMap::<String, Vec<String>>::new();
-    each_package(database, |record| {
+    for_each_package(database, |record| {
         for command in Metadata::parse(&record.metadata).commands() {
             providers
                 .entry(command.into())
@@ -145,7 +145,7 @@ fn write_cdb(database: &Database) -> Result<Vec<u8>> {
 fn write_crod(database: &Database) -> Result<Vec<u8>> {
     let mut writer = crod::Writer::default();
     let mut packages = Vec::new();
-    each_package(database, |record| {
+    for_each_package(database, |record| {
         let metadata = serde_json::from_slice(&record.metadata)
             .unwrap_or_else(|_| Value::from(String::from_utf8_lossy(&record.metadata)));
         packages.push((record.name.to_string(), writer.json(&metadata)));
@@ -155,7 +155,7 @@ fn write_crod(database: &Database) -> Result<Vec<u8>> {
 
 fn write_eix(database: &Database) -> Result<Vec<u8>> {
     let mut categories = eix::Categories::new();
-    each_package(database, |record| {
+    for_each_package(database, |record| {
         let stem = record.name.stem();
         let (category, name) = stem.split_once('.').unwrap_or((stem, ""));
         let packages = categories.entry(category.into()).or_default();

@@ -54,10 +54,10 @@ impl From<UpdateError> for Failure {
 impl Catalog {
     /// On any failure the catalog stays as it was.
     pub fn update(&self, platform: Platform, remote: &Arc<Remote>) -> Result<Changes, UpdateError> {
-        self.update_reporting(platform, remote, &mut |_, _| ControlFlow::Continue(()))
+        self.update_with_progress(platform, remote, &mut |_, _| ControlFlow::Continue(()))
     }
 
-    pub fn update_reporting(
+    pub fn update_with_progress(
         &self,
         platform: Platform,
         remote: &Arc<Remote>,
@@ -100,8 +100,8 @@ impl Update<'_> {
         let mut seen = Ledger::load(&catalog.directory)?.releases;
         seen.retain(|_, release| catalog.keys.0.contains(&release.signer));
         // No older version is accepted, even after the catalog file was destroyed.
-        let floor = seen.get(&platform).map(|release| release.version.clone());
-        let floor = floor.max(stored.clone()).unwrap_or_default();
+        let min_version = seen.get(&platform).map(|release| release.version.clone());
+        let min_version = min_version.max(stored.clone()).unwrap_or_default();
         let known_platform = match seen.keys().next() {
             Some(&other) if !seen.contains_key(&Platform::host()) => other,
             _ => Platform::host(),
@@ -111,7 +111,7 @@ impl Update<'_> {
             None => (self.remote).fetch_early(&self.subject.path(LATEST_COPY), MAX_LATEST_COPY),
             Some(_) => None,
         };
-        let releases = self.offered_releases(&floor, known_platform)?;
+        let releases = self.offered_releases(&min_version, known_platform)?;
         if releases.is_empty() && stored.is_none() {
             catalog.import_nothing(platform)?;
         }

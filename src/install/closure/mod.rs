@@ -48,9 +48,9 @@ pub struct Closure<'a, 'r> {
     /// The names that stay, by database, and the file that is the reason.
     pub(super) held_back: BTreeMap<(String, String), String>,
     /// What was absent from the disk of each package before its download.
-    pub(super) absent: HashMap<Digest, u64>,
+    pub(super) absent_bytes: HashMap<Digest, u64>,
     /// How much of that was copied from other versions.
-    pub(super) reused: HashMap<Digest, u64>,
+    pub(super) reused_bytes: HashMap<Digest, u64>,
 }
 
 impl<'a, 'r> Closure<'a, 'r> {
@@ -76,8 +76,8 @@ impl<'a, 'r> Closure<'a, 'r> {
             holds: None,
             earlier: None,
             held_back: BTreeMap::new(),
-            absent: HashMap::new(),
-            reused: HashMap::new(),
+            absent_bytes: HashMap::new(),
+            reused_bytes: HashMap::new(),
         }
     }
 
@@ -138,7 +138,7 @@ impl<'a, 'r> Closure<'a, 'r> {
         holds.push(self.installer.store.hold(record.id));
         let package = self.installer.open(key, record)?;
         let absent = package.missing_bytes();
-        self.absent.insert(record.id, absent);
+        self.absent_bytes.insert(record.id, absent);
         // An upgrade or update does not check again what was installed earlier.
         if self.earlier.is_none()
             || absent > 0
@@ -146,7 +146,7 @@ impl<'a, 'r> Closure<'a, 'r> {
         {
             let reused_before = package.reused_bytes();
             package.download(&mut self.reporter.counting(key.name.as_str(), package.len()))?;
-            self.reused
+            self.reused_bytes
                 .insert(record.id, package.reused_bytes() - reused_before);
         }
         Ok(())

@@ -55,7 +55,7 @@ impl ReadAhead {
                 .run(move || walks.follow(&mount_point))
                 .is_err()
             {
-                self.walks.give_up();
+                self.walks.discard_listings();
             }
         }
     }

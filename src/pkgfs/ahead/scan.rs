@@ -30,7 +30,7 @@ const PROBE_SPACING: u32 = 32;
 const MAX_FILES: u32 = 128;
 const MAX_BYTES: u64 = 4 << 20;
 /// Larger files are not put into the page cache; only their start is decompressed.
-const SMALL_FILE: u64 = 512 << 10;
+const MAX_PUSHED_SIZE: u64 = 512 << 10;
 
 /// The readers that may be scanning.
 #[derive(Default)]
@@ -70,7 +70,7 @@ impl Progress {
     }
 
     /// If the file needs no more work, how many of its bytes wait for the reader.
-    fn done(&self, number: u32) -> Option<u64> {
+    fn bytes_if_done(&self, number: u32) -> Option<u64> {
         let passed = (number <= self.position).then_some(0);
         passed.or_else(|| self.pushed.get(&number).copied())
     }
@@ -130,7 +130,7 @@ impl Scans {
             if total > MAX_BYTES {
                 break;
             }
-            if let Some(waiting) = batch.progress.lock().done(number) {
+            if let Some(waiting) = batch.progress.lock().bytes_if_done(number) {
                 total += waiting;
                 continue;
             }
@@ -141,10 +141,10 @@ impl Scans {
             };
             let ino = files.ino(number);
             let can_push =
-                size <= SMALL_FILE && number % PROBE_SPACING != 0 && self.known.contains(ino);
+                size <= MAX_PUSHED_SIZE && number % PROBE_SPACING != 0 && self.known.contains(ino);
             if !can_push {
                 image
-                    .pieces(&file, 0, SMALL_FILE)?
+                    .pieces(&file, 0, MAX_PUSHED_SIZE)?
                     .iter()
                     .try_for_each(|piece| image.preload(piece))?;
             } else if batch.progress.lock().pushed.insert(number, size).is_none() {
@@ -154,7 +154,7 @@ impl Scans {
                     batch.progress.lock().pushed.remove(&number);
                 }
             }
-            total += size.min(SMALL_FILE);
+            total += size.min(MAX_PUSHED_SIZE);
         }
         Ok(())
     }
@@ -170,22 +170,22 @@ impl Default for InodeSet {
 }
 
 impl InodeSet {
-    fn place(&self, ino: Ino) -> (&AtomicU64, u64) {
+    fn word_and_mask(&self, ino: Ino) -> (&AtomicU64, u64) {
         (&self.0[(ino / 64) as usize % self.0.len()], 1 << (ino % 64))
     }
 
     pub fn insert(&self, ino: Ino) {
-        let (word, bit) = self.place(ino);
+        let (word, bit) = self.word_and_mask(ino);
         word.fetch_or(bit, Ordering::Relaxed);
     }
 
     pub fn remove(&self, ino: Ino) {
-        let (word, bit) = self.place(ino);
+        let (word, bit) = self.word_and_mask(ino);
         word.fetch_and(!bit, Ordering::Relaxed);
     }
 
     fn contains(&self, ino: Ino) -> bool {
-        let (word, bit) = self.place(ino);
+        let (word, bit) = self.word_and_mask(ino);
         word.load(Ordering::Relaxed) & bit != 0
     }
 }
@@ -218,7 +218,7 @@ mod tests {
             .collect();
         let progress = batches[0].progress.lock();
         assert_eq!(
-            [4, 5, 6].map(|number| progress.done(number)),
+            [4, 5, 6].map(|number| progress.bytes_if_done(number)),
             [Some(0), Some(0), None]
         );
     }

@@ -22,7 +22,7 @@ const MIN_RUN: usize = 4;
 const LEFT_TO_WALKER: usize = 12;
 const LISTED_AHEAD: usize = 96;
 /// A walk with more directories waiting than this is not followed.
-const MAX_WAITING: usize = 20_000;
+const MAX_UNEXPANDED: usize = 20_000;
 
 /// Follows the latest walk on a mount.
 #[derive(Default)]
@@ -50,7 +50,7 @@ struct Walk {
     /// Directories whose subdirectories are known.
     upcoming: VecDeque<Directory>,
     /// Those after them, the next one last.
-    unread: Vec<Directory>,
+    unexpanded: Vec<Directory>,
     run_length: usize,
     /// How many of `upcoming` are left to the walker or listed already.
     planned: usize,
@@ -68,7 +68,7 @@ impl Walks {
     }
 
     /// For a caller that could not have [`Self::follow`] run.
-    pub fn give_up(&self) {
+    pub fn discard_listings(&self) {
         *self.listings.lock() = Listings::default();
     }
 
@@ -81,7 +81,7 @@ impl Walks {
                 .and_then(|it| it.advance(&files, directory))
                 .is_none()
             {
-                *walk = Walk::below(&files, directory);
+                *walk = Walk::starting_at(&files, directory);
             }
             // Only the walker's latest position is worth planning from.
             if !self.listings.lock().queue.is_empty() {
@@ -105,11 +105,11 @@ impl Walks {
 }
 
 impl Walk {
-    fn below(files: &PackageFiles, root: Ino) -> Option<Self> {
+    fn starting_at(files: &PackageFiles, root: Ino) -> Option<Self> {
         let mut walk = Self {
             package: files.first_inode,
             upcoming: VecDeque::new(),
-            unread: vec![(root, files.path_of(root)?)],
+            unexpanded: vec![(root, files.path_of(root)?)],
             run_length: 0,
             planned: 0,
         };
@@ -121,7 +121,7 @@ impl Walk {
         if self.package != files.first_inode {
             return None;
         }
-        self.read_until(files, self.planned + 1)?;
+        self.expand_until(files, self.planned + 1)?;
         let passed = 1 + self
             .upcoming
             .iter()
@@ -138,7 +138,7 @@ impl Walk {
         if self.run_length < MIN_RUN || self.planned > LEFT_TO_WALKER || !files.has_tables() {
             return None;
         }
-        self.read_until(files, LEFT_TO_WALKER + LISTED_AHEAD)?;
+        self.expand_until(files, LEFT_TO_WALKER + LISTED_AHEAD)?;
         self.planned = self.upcoming.len();
         let batch = self.upcoming.iter().skip(LEFT_TO_WALKER);
         Some(
@@ -149,19 +149,21 @@ impl Walk {
     }
 
     /// Makes `upcoming` this long, if there are so many. `None` if a directory cannot be read.
-    fn read_until(&mut self, files: &PackageFiles, len: usize) -> Option<()> {
+    fn expand_until(&mut self, files: &PackageFiles, len: usize) -> Option<()> {
         while self.upcoming.len() < len
-            && let Some((ino, path)) = self.unread.pop()
+            && let Some((ino, path)) = self.unexpanded.pop()
         {
-            let first_child = self.unread.len();
+            let first_child = self.unexpanded.len();
             for entry in files.image().entries(&files.inode(ino).ok()?).ok()? {
-                let entry = entry.ok().filter(|_| self.unread.len() < MAX_WAITING)?;
+                let entry = entry
+                    .ok()
+                    .filter(|_| self.unexpanded.len() < MAX_UNEXPANDED)?;
                 if entry.is_directory {
                     let child = path.join(OsStr::from_bytes(&entry.name));
-                    self.unread.push((files.ino(entry.number), child));
+                    self.unexpanded.push((files.ino(entry.number), child));
                 }
             }
-            self.unread.get_mut(first_child..)?.reverse();
+            self.unexpanded.get_mut(first_child..)?.reverse();
             self.upcoming.push_back((ino, path));
         }
         Some(())

@@ -19,7 +19,7 @@ pub const CHUNK_SIZE: u64 = 128 << 10;
 
 /// The most names, and the most chunks, in one record.
 const MAX_STEPS: usize = 4096;
-const MAX_FILE_SIZE: u64 = 2 << 20;
+const MAX_RECORD_SIZE: u64 = 2 << 20;
 const MAX_RECORDS: usize = 256;
 
 /// What is replayed is never requested, so nothing shows whether the program still needs it. Each
@@ -124,7 +124,7 @@ impl RecordFolder {
         let read = || {
             let mut json = Vec::new();
             let file = File::open(self.0.join(program.to_string())).ok()?;
-            file.take(MAX_FILE_SIZE).read_to_end(&mut json).ok()?;
+            file.take(MAX_RECORD_SIZE).read_to_end(&mut json).ok()?;
             serde_json::from_slice(&json).ok()
         };
         let mut record: Record = read().unwrap_or_default();

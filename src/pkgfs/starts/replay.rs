@@ -36,7 +36,7 @@ pub fn run(tree: &PackageTree, start: &Start, record: &Record) {
     let threads = thread::available_parallelism().map_or(1, |cores| cores.get().min(MAX_THREADS));
     let push_chunks = || push_chunks(tree, start, record, &progress);
     let look_up = || {
-        let mount_point = tree.mount_path.through(start.pid);
+        let mount_point = tree.mount_path.for_process(start.pid);
         own_mount::look_up(&mount_point, &lookups(tree, record), || progress.advance());
         progress.finish();
     };

@@ -105,7 +105,7 @@ pub fn build(
         }
     };
     let output = progress::step(progress, &step, || {
-        subprocess::run_from_package("squashfs-tools", &mut command, scratch.path(), &report)
+        subprocess::run_with_install_hint("squashfs-tools", &mut command, scratch.path(), &report)
     })?;
     output
         .iter()

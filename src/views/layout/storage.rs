@@ -15,7 +15,7 @@ use crate::tree::{Result, TreeError, Wait};
 use crate::trust::Digest;
 use crate::views::node::{Content, clamped_slice};
 
-const CHUNK: u64 = 128 << 10;
+const CHUNK_SIZE: u64 = 128 << 10;
 
 /// A storage's `content` directory.
 pub struct Storage(PathBuf);
@@ -85,20 +85,20 @@ impl StoredContent {
     }
 
     fn read_chunk(&self, file: &File, number: u64, chunk: &mut Vec<u8>) -> Result<()> {
-        let start = number * CHUNK;
-        chunk.resize(CHUNK.min(self.size - start) as usize, 0);
+        let start = number * CHUNK_SIZE;
+        chunk.resize(CHUNK_SIZE.min(self.size - start) as usize, 0);
         file.read_exact_at(chunk, start)
             .map_err(|error| self.error(error))
     }
 
-    fn checked(&self) -> Result<Arc<VerifiedFile>> {
+    fn verified_file(&self) -> Result<Arc<VerifiedFile>> {
         let mut checked = self.checked.lock();
         if let Some(checked) = &*checked {
             return Ok(checked.clone());
         }
         let (file, hasher) = (self.open()?, RandomState::new());
         let (mut whole, mut chunk, mut chunk_hashes) = (Sha256::new(), Vec::new(), Vec::new());
-        for number in 0..self.size.div_ceil(CHUNK) {
+        for number in 0..self.size.div_ceil(CHUNK_SIZE) {
             self.read_chunk(&file, number, &mut chunk)?;
             whole.update(&chunk);
             chunk_hashes.push(hasher.hash_one(&chunk));
@@ -115,17 +115,17 @@ impl StoredContent {
     }
 
     fn read_checked(&self, offset: u64, len: usize, out: &mut Vec<u8>) -> Result<()> {
-        let checked = self.checked()?;
+        let checked = self.verified_file()?;
         let end = self.size.min(offset.saturating_add(len as u64));
         let mut chunk = Vec::new();
         let mut position = offset;
         while position < end {
-            let number = position / CHUNK;
+            let number = position / CHUNK_SIZE;
             self.read_chunk(&checked.file, number, &mut chunk)?;
             if checked.chunk_hashes.get(number as usize) != Some(&checked.hasher.hash_one(&chunk)) {
                 return Err(self.error("it changed after it was checked"));
             }
-            let part = clamped_slice(&chunk, position % CHUNK, (end - position) as usize);
+            let part = clamped_slice(&chunk, position % CHUNK_SIZE, (end - position) as usize);
             out.extend(part);
             position += part.len() as u64;
         }
