@@ -15,7 +15,8 @@ use crate::trust::PublicKey;
 
 const FORMAT: u32 = 1;
 
-/// Written only inside a write transaction, and before its commit, so it is never behind.
+/// Written only inside a write transaction, and before its commit, so it is never older than
+/// the catalog.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Ledger {

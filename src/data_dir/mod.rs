@@ -22,7 +22,7 @@ pub fn default() -> Result<PathBuf, NoHome> {
         return Ok(ROOT_USER_LOCATION.into());
     }
     let from_variable = env::var_os("XDG_DATA_HOME").map(PathBuf::from);
-    // The XDG specification has relative paths ignored.
+    // The XDG specification says to ignore a relative path.
     let data_home = match from_variable.filter(|path| path.is_absolute()) {
         Some(path) => path,
         None => home()?.join(".local/share"),

@@ -16,7 +16,7 @@ use crate::settings::default_base;
 /// Each database's name and mount point.
 pub type MountPoints = Vec<(String, PathBuf)>;
 
-/// How long a mount stays that was made to start a program.
+/// How long an automatic mount stays.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum MountDuration {
     /// For shims, which start programs again and again.

@@ -32,7 +32,7 @@ pub struct Launcher<'a> {
     pub data: PathBuf,
     /// The database that the user named.
     pub db: Option<String>,
-    /// Read only if no daemon runs.
+    /// Called only if no daemon runs, or the running one has no databases.
     pub settings: Box<dyn Fn() -> Result<Settings> + 'a>,
     /// The flags that set a new daemon's log level.
     pub verbosity: Vec<String>,
@@ -220,7 +220,7 @@ impl Launcher<'_> {
 }
 
 impl NamespaceUse {
-    /// Warns of a package that needs a namespace and gets none.
+    /// Whether to enter a namespace. Warns of a package that needs one and gets none.
     fn applies(
         self,
         environment: &Environment,

@@ -43,7 +43,7 @@ pub enum Lookup {
     List(PathBuf),
 }
 
-/// Makes the lookups in order, and calls `after_each`, which must use no descriptor.
+/// Makes the lookups in order, and waits for them. `after_each` must use no descriptor.
 ///
 /// They run on a new thread that gives up the server's descriptors. If the server is killed while
 /// that thread waits for it, the FUSE device must still close, or the mount would hang for ever.

@@ -137,7 +137,8 @@ impl Lock {
         found.into_iter().collect()
     }
 
-    /// What a merge of two locks, or an edit, can leave: two packages for one name, or none.
+    /// Errors that a merge or an edit can leave, as messages: a name that is locked as two packages,
+    /// or a dependency that is not locked.
     pub fn contradictions(&self, platform: Platform) -> Vec<String> {
         let mut found = Vec::new();
         let (mut ids, mut tools, mut prefixes) =

@@ -23,7 +23,7 @@ const MAX_LINES: usize = 12;
 #[error("it needs the program {0}, which is not on PATH")]
 pub struct NotInstalled(pub String);
 
-/// Returns the last lines of its output. In a failure they are the hints.
+/// Runs `command` and returns the last lines of its output. If it fails, they are the error's hints.
 ///
 /// The output goes to a file in `folder`: a pipe would keep us waiting for whatever the program
 /// leaves running. `poll` is called with the process id until it ends.

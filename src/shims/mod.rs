@@ -69,7 +69,7 @@ impl Shim {
     ) -> Result<Option<Prepared>> {
         let cache_file = CacheFile::of(self);
         let save = |entry: Option<Entry>| {
-            // The files may have changed while they were read.
+            // Not if the project or the installed set changed meanwhile: the entry may be for either state.
             if let (Some(file), Some(entry)) = (
                 cache_file
                     .as_ref()
@@ -123,8 +123,8 @@ impl Shim {
                     .hint("`apkg lock --upgrade` corrects a lock")
             );
         };
-        // What an installed editor or terminal starts must get the projects' versions, not those
-        // that its package depends on. A script needs those for its interpreter.
+        // An installed program, such as an editor, must start the projects' versions of commands, so
+        // the shims stay first on `PATH`. Not for a script, which must find its own interpreter.
         if matches!(choice, Choice::Installed(_)) && !program.header().starts_with(b"#!") {
             prepared.launch.path_after = Some(folder(&self.data));
         }

@@ -48,8 +48,8 @@ pub struct Download {
 }
 
 impl Blob {
-    /// A download of the first run among `blocks` that is not on its way, that `lacks` confirms, and
-    /// that one request can bring.
+    /// Claims the first run of `blocks` that are not pending and for which `lacks` is true, as far as
+    /// one request can fetch it.
     pub(super) fn claim(
         self: &Arc<Self>,
         blocks: Range<u32>,
@@ -72,7 +72,7 @@ impl Blob {
         }
     }
 
-    /// A download for every such run.
+    /// As [`Self::claim`], with a download for every run.
     pub(super) fn claim_all(
         self: &Arc<Self>,
         mut blocks: Range<u32>,

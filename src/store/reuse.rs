@@ -11,7 +11,7 @@ use super::Blob;
 use crate::format::block_index::{self, Piece};
 use crate::wait::Wait;
 
-/// Fewer reusable bytes between two missing ranges are downloaded with them, to save a request.
+/// A shorter reusable range between two missing ones is downloaded with them, to save a request.
 const MIN_GAP: u64 = 16 << 10;
 
 /// Where on disk the bytes of one image can be copied from.
@@ -84,8 +84,8 @@ impl Blob {
         }
     }
 
-    /// The first of `blocks` that is better left to another request, because what is missing of it
-    /// lies far from what is missing of those before.
+    /// Where to split `blocks` into two requests: at the first block whose missing bytes follow at
+    /// least [`MIN_GAP`] reusable ones. `blocks.end` if there is none.
     pub(super) fn end_of_request(&self, blocks: Range<u32>) -> u32 {
         let Some(plan) = self.reuse_plan() else {
             return blocks.end;
@@ -159,7 +159,8 @@ impl ReusePlan {
         bytes
     }
 
-    /// Appends `bytes` from the other versions. What they have lost meanwhile is left out.
+    /// Appends `bytes` from the other versions. Bytes that were evicted meanwhile are left out, so
+    /// the block then fails its hash check.
     pub fn append(&self, bytes: Range<u64>, out: &mut Vec<u8>) {
         for copy in self.overlapping(&bytes) {
             let in_source = |offset: u64| {

@@ -17,13 +17,14 @@ use super::sizing::{MAX_GUESSES_IN_FLIGHT, Sizing};
 /// A program of this size is sure to miss many more blocks as it starts.
 const LARGE_PROGRAM: u64 = 2 << 20;
 
-/// An image's tables are fetched whole up to this size, since any lookup needs several of them.
+/// Any lookup needs several of an image's tables, so they are fetched at once: all of them, or
+/// this many bytes from their end.
 const MAX_TABLE_PREFETCH: u64 = 1 << 20;
 
 /// What is to be downloaded of one package.
 pub struct Schedule {
     queue: BlockQueue,
-    /// Whether anything was ever queued. Only a miss outside the queue then starts predictions.
+    /// Whether anything was ever queued. If so, a large program's start does not begin predictions.
     has_queued: bool,
     predictor: Predictor,
     /// Stands in for the predictor where [`Blob::prediction_sizing`] gives `None`.
@@ -206,8 +207,8 @@ impl Blob {
         }
     }
 
-    /// A package with nothing in flight always has room: no block of its own would arrive to make
-    /// it look again, and another package's server may have stalled.
+    /// A package with nothing in flight always has room: only the arrival of its own blocks repeats
+    /// this check, and another package's server may have stalled.
     fn link_has_room(&self, sizing: Sizing) -> bool {
         let in_flight = &self.store.in_flight;
         let fits = in_flight.bytes() + sizing.request <= sizing.window;

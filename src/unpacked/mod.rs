@@ -1,4 +1,5 @@
-//! Packages as plain files, for machines without FUSE and for locks that the mount cannot follow.
+//! Packages as plain files, for machines without FUSE and for projects whose locked packages
+//! differ from those on the mount.
 //!
 //! A *tree* holds packages that reach each other by paths, side by side as on the mount. It is named
 //! after its content and never changes, so projects and parallel jobs can share it.

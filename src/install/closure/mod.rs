@@ -17,7 +17,7 @@ use crate::store::Hold;
 use crate::trust::Digest;
 use providers::MergedCache;
 
-/// Which meaning of names to follow.
+/// How names are resolved to packages.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// As on the mount, where a prefix that an installed package uses keeps its target.
@@ -43,9 +43,10 @@ pub struct Closure<'a, 'r> {
     pub checks_paths: bool,
     /// Present if packages are to be downloaded whole.
     pub(super) holds: Option<Vec<Hold>>,
-    /// A name stays where it led in this generation if its new target lacks a file that is needed.
+    /// The generation before an upgrade. A name keeps its target from there if its new target lacks
+    /// a file that is needed.
     pub(super) earlier: Option<&'a Generation>,
-    /// The names that stay, by database, and the file that is the reason.
+    /// The names that keep their earlier target, by database, each with the missing file.
     pub(super) held_back: BTreeMap<(String, String), String>,
     /// What was absent from the disk of each package before its download.
     pub(super) absent_bytes: HashMap<Digest, u64>,

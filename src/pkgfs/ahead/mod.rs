@@ -1,8 +1,8 @@
 //! Read-ahead: other cores decompress what a reader is expected to ask for next.
 //!
 //! Three patterns are recognised: reading one file in order, reading one file after another, and
-//! walking a tree. Each read starts a bounded amount of work, so the work stops when the reads do. It uses only
-//! what the store already has, and never waits for the network.
+//! walking a tree. Each read starts a bounded amount of work, so the work stops when the reads do.
+//! It uses only what the store already has, and never waits for the network.
 
 mod scan;
 mod stream;

@@ -20,7 +20,7 @@ const MAX_TRACKED: usize = 8;
 /// Files in a row after which a reader counts as scanning.
 const MIN_RUN: u32 = 3;
 
-/// How many numbers a scan may skip: directories, symlinks and empty files are not read.
+/// How many numbers past a probe a scan may skip: directories, symlinks and empty files are not read.
 const MAX_SKIPPED: u32 = 6;
 /// The largest step between inode numbers before a reader counts as scanning.
 const MAX_FIRST_STEP: u32 = 2;
@@ -69,7 +69,7 @@ impl Progress {
         self.pushed.retain(|&pushed, _| pushed > number);
     }
 
-    /// If the file needs no more work, how many of its bytes wait for the reader.
+    /// The bytes pushed of the file, or 0 if the reader has passed it. `None` if it is still to do.
     fn bytes_if_done(&self, number: u32) -> Option<u64> {
         let passed = (number <= self.position).then_some(0);
         passed.or_else(|| self.pushed.get(&number).copied())

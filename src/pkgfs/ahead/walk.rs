@@ -1,8 +1,9 @@
 //! Recognises a depth-first walk, as by `find`, `du` and `tar`, and lists directories ahead of it.
 //!
-//! A walk is one request after another, and most of its time is the kernel's, making inodes. Another
-//! core can do that for later directories meanwhile. A walker passes cached directories faster than
-//! they are listed, so the nearest ones are left to it. Its next request shows that it goes on.
+//! A walk sends one request at a time, and the kernel spends most of that time creating inodes.
+//! Another core can do that for later directories meanwhile. A walker passes cached directories faster
+//! than they are listed, so the nearest ones are left to it. Its requests for directories that were
+//! not listed ahead show that it is still walking, and start the next batch.
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
@@ -21,7 +22,7 @@ const MIN_RUN: usize = 4;
 /// Of the directories after the walker's, this many are left to it, and this many more are listed.
 const LEFT_TO_WALKER: usize = 12;
 const LISTED_AHEAD: usize = 96;
-/// A walk with more directories waiting than this is not followed.
+/// A walk with more unexpanded directories than this is not followed.
 const MAX_UNEXPANDED: usize = 20_000;
 
 /// Follows the latest walk on a mount.
@@ -49,7 +50,7 @@ struct Walk {
     package: Ino,
     /// Directories whose subdirectories are known.
     upcoming: VecDeque<Directory>,
-    /// Those after them, the next one last.
+    /// The directories after those, whose entries have not been read. A stack: the next one is last.
     unexpanded: Vec<Directory>,
     run_length: usize,
     /// How many of `upcoming` are left to the walker or listed already.
@@ -57,7 +58,7 @@ struct Walk {
 }
 
 impl Walks {
-    /// Notes that a listing has begun. If this returns true, the caller has [`Self::follow`] run.
+    /// Notes that a listing has begun. If this returns true, the caller must run [`Self::follow`].
     pub fn note_listing(&self, files: PackageFiles, directory: Ino) -> bool {
         let mut listings = self.listings.lock();
         if listings.own.contains(&directory) || listings.queue.len() == LISTED_AHEAD {
@@ -67,7 +68,7 @@ impl Walks {
         !std::mem::replace(&mut listings.is_following, true)
     }
 
-    /// For a caller that could not have [`Self::follow`] run.
+    /// For a caller that could not run [`Self::follow`].
     pub fn discard_listings(&self) {
         *self.listings.lock() = Listings::default();
     }
@@ -116,7 +117,7 @@ impl Walk {
         walk.advance(files, root).map(|()| walk)
     }
 
-    /// Moves past `directory`. `None` if this walk would not list that next.
+    /// Moves past `directory`. `None` if it is not among the planned directories or the one after them.
     fn advance(&mut self, files: &PackageFiles, directory: Ino) -> Option<()> {
         if self.package != files.first_inode {
             return None;

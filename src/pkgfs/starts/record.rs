@@ -29,7 +29,7 @@ const PROBE_PERIOD: usize = 16;
 /// A file's inode, and the index of a chunk of it.
 pub type Chunk = (Ino, u32);
 
-/// A directory's inode, with a name that was looked up in it. Without a name, it was listed.
+/// A directory's inode, with the name that was looked up in it, or `None` if it was listed.
 pub type Name = (Ino, Option<String>);
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

@@ -1,4 +1,4 @@
-//! The contents of a backup's files, which lie beside it in its storage under their hashes.
+//! The contents of a backup's files, which an ebakup storage keeps in files named by their hashes.
 
 use std::fmt::Display;
 use std::fs::File;
