@@ -258,7 +258,7 @@ impl Service {
                 };
                 let mut collected = installer.collect(*keep, in_use, reporter)?;
                 collected.freed +=
-                    unpacked::remove_unused(&self.settings.data, &installer.kept_ids()?)?;
+                    unpacked::collect_garbage(&self.settings.data, &installer.kept_ids()?)?;
                 Response::Collected(collected)
             }
             Request::Verify(names) => {

@@ -55,7 +55,7 @@ pub fn hold(tree: &Path) -> io::Result<()> {
 }
 
 /// Removes the trees that no program uses, unless all their packages are `kept`. Returns the bytes freed.
-pub fn remove_unused(data: &Path, kept: &HashSet<Digest>) -> Result<u64> {
+pub fn collect_garbage(data: &Path, kept: &HashSet<Digest>) -> Result<u64> {
     let (folder, mut freed) = (folder(data), 0);
     let trees = match fs::read_dir(&folder) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(0),
