@@ -203,6 +203,17 @@ fn a_stale_or_broken_project_stops_only_its_own_commands_and_is_never_locked() {
 }
 
 #[test]
+fn a_copy_of_a_project_keeps_its_shims_when_the_original_is_deleted() {
+    let (_repo, client) = two_projects();
+    let copy = "apkg use uname; uname; cp -r . ../copy; cd ../copy; uname; rm -r ../old; apkg gc";
+    client.sh_in("old", copy).success();
+    client
+        .sh_in("copy", "uname")
+        .success()
+        .prints("app.uname.1");
+}
+
+#[test]
 fn a_shim_notices_that_its_package_was_rebuilt() {
     let (repo, client) = two_projects();
     client.sh_in("old", "nodule").success();
@@ -216,6 +227,7 @@ fn a_shim_notices_that_its_package_was_rebuilt() {
             .sh_in("old", "nodule")
             .exits(127)
             .says("has changed")
+            .says("`apkg lock --upgrade nodule`")
             .stdout,
         ""
     );

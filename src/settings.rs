@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::trust::Keyring;
 
+/// The database that is meant when none is named, and that packages expect at `/pkg/main`.
+pub const DEFAULT_DATABASE: &str = "main";
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Settings {
     /// The absolute path of the directory that holds the catalogs, the cache and the control socket.

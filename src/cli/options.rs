@@ -13,10 +13,9 @@ pub use crate::config::database_name;
 use crate::config::{self, Config};
 use crate::data_dir;
 pub use crate::settings::default_base;
-use crate::settings::{self, DatabaseSettings, Settings};
+use crate::settings::{self, DEFAULT_DATABASE, DatabaseSettings, Settings};
 use crate::trust::{Keyring, PublicKey, TrustError};
 
-const DEFAULT_DATABASE: &str = "main";
 const DEFAULT_CACHE_SIZE: u64 = 10 << 30;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 

@@ -1,7 +1,7 @@
 //! Decides where the packages' files come from, the mount or unpacked trees, and whether they need
 //! a namespace.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::PathBuf;
 
@@ -13,10 +13,9 @@ use super::{Launch, Namespace};
 use crate::daemon::{Client, Watch, other_release};
 use crate::error::Failure;
 use crate::install::{Key, Reporter};
-use crate::references::Via;
 use crate::sandbox::mount_point_of;
 use crate::service::{Environment, EnvironmentMember, Request, Response, Service};
-use crate::settings::Settings;
+use crate::settings::{DEFAULT_DATABASE, Settings};
 use crate::unpacked::{self, TreePackage};
 
 /// When a program gets a namespace with the packages at `/pkg`.
@@ -41,8 +40,10 @@ pub struct Launcher<'a> {
 /// A launch whose packages are in place.
 pub struct Prepared {
     pub launch: Launch,
-    /// The folders of the packages, and the prefixes that lead to them.
+    /// The folders of the packages.
     pub roots: Vec<PathBuf>,
+    /// The names on the mount that the packages use, each with the folder that it should lead to.
+    pub prefixes: Vec<(PathBuf, PathBuf)>,
     /// The unpacked trees that this process holds.
     pub trees: Vec<PathBuf>,
     pub(super) data: PathBuf,
@@ -120,9 +121,8 @@ impl Launcher<'_> {
         points: MountPoints,
         namespace: NamespaceUse,
     ) -> Result<Prepared> {
-        let is_at_pkg = points
-            .iter()
-            .all(|(name, point)| *point == mount_point_of(name));
+        let is_at_pkg = points.iter().any(|(name, _)| name == DEFAULT_DATABASE)
+            && (points.iter()).all(|(name, point)| *point == mount_point_of(name));
         let needs_namespace =
             |member: &EnvironmentMember| member.needs_ld_cache || member.names_pkg && !is_at_pkg;
         let mut folders = BTreeMap::new();
@@ -139,7 +139,15 @@ impl Launcher<'_> {
         let shown = namespace
             .applies(environment, needs_namespace)
             .then_some(points);
-        Ok(self.prepare_in_folders(environment, &folders, shown, namespace))
+        let used = (environment.members.iter()).flat_map(EnvironmentMember::names_used);
+        let prefixes = used.filter_map(|(name, target)| {
+            let folder = folders.get(target)?;
+            Some((folder.join(name), folder.join(target.name.as_str())))
+        });
+        Ok(Prepared {
+            prefixes: Vec::from_iter(BTreeSet::from_iter(prefixes)),
+            ..self.prepare_in_folders(environment, &folders, shown, namespace)
+        })
     }
 
     fn prepare_unpacked(
@@ -185,24 +193,15 @@ impl Launcher<'_> {
         shown: Option<MountPoints>,
         namespace: NamespaceUse,
     ) -> Prepared {
-        let path_of =
-            |key: &Key, name: &str| folders.get(key).cloned().unwrap_or_default().join(name);
-        let mut roots = Vec::new();
-        for member in &environment.members {
-            roots.push(path_of(&member.key, member.key.name.as_str()));
-            roots.extend(member.uses.iter().filter_map(|edge| match &edge.via {
-                Via::Name(name) => Some(path_of(&edge.target, name)),
-                _ => None,
-            }));
-        }
-        roots.sort();
-        roots.dedup();
+        let root_of = |key: &Key| {
+            let folder = folders.get(key).cloned().unwrap_or_default();
+            folder.join(key.name.as_str())
+        };
+        let roots = Vec::from_iter(environment.members.iter().map(|it| root_of(&it.key)));
         let mut launch = match namespace {
             NamespaceUse::Always => Launch::at_pkg(&self.data, environment),
             // These paths are valid outside the namespace too, where a program may record them.
-            _ => Launch::new(&self.data, environment, |key| {
-                path_of(key, key.name.as_str())
-            }),
+            _ => Launch::new(&self.data, environment, root_of),
         };
         launch.namespace = shown.map(|databases| Namespace {
             databases,
@@ -212,6 +211,7 @@ impl Launcher<'_> {
         Prepared {
             launch,
             roots,
+            prefixes: Vec::new(),
             trees: Vec::new(),
             data: self.data.clone(),
             temporary_mount: None,

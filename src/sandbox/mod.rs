@@ -14,14 +14,12 @@ use anyhow::Result;
 use rustix::fs::CWD;
 
 use crate::format::ldso;
+use crate::settings::DEFAULT_DATABASE;
 use crate::sys;
 pub use bind::DetachedMount;
 
 /// Where packages expect to be.
 const BASE: &str = "/pkg";
-
-/// The name by which packages of any database may refer to their own.
-const MAIN: &str = "main";
 
 /// Proof that this process has a mount namespace of its own.
 pub struct Sandbox(namespace::Privilege);
@@ -33,8 +31,11 @@ pub fn mount_point_of(database: &str) -> PathBuf {
 
 /// The names under `/pkg` for these databases.
 pub fn with_main<'a>(names: &[&'a str]) -> Vec<&'a str> {
-    let others = names.iter().copied().filter(|&name| name != MAIN);
-    [MAIN].into_iter().chain(others).collect()
+    let others = names
+        .iter()
+        .copied()
+        .filter(|&name| name != DEFAULT_DATABASE);
+    [DEFAULT_DATABASE].into_iter().chain(others).collect()
 }
 
 impl Sandbox {
@@ -77,7 +78,7 @@ impl Sandbox {
             [] => Vec::new(),
             cache => ldso::parse(cache)?,
         };
-        self.add_libraries(libraries, MAIN)?;
+        self.add_libraries(libraries, DEFAULT_DATABASE)?;
         (clones.iter()).try_for_each(|(clone, name)| self.attach(clone, &mount_point_of(name)))
     }
 

@@ -54,6 +54,26 @@ pub struct EnvironmentMember {
     pub names_pkg: bool,
     /// It loads a library that only the packages' `ld.so.cache` lists.
     pub needs_ld_cache: bool,
+    /// Its programs' loader is another package's, and reads the mount's own `ld.so.cache`.
+    pub has_packaged_loader: bool,
+}
+
+impl EnvironmentMember {
+    /// The names on the mount through which it reaches other packages, and where each should lead.
+    pub fn names_used(&self) -> impl Iterator<Item = (&str, &Key)> {
+        self.uses
+            .iter()
+            .filter_map(|Edge { target, via }| match via {
+                Via::Name(name) => Some((name.as_str(), target)),
+                // In the mount's cache, the newest version of a library wins.
+                Via::Library(_)
+                    if self.has_packaged_loader && target.name.platform().arch() != "any" =>
+                {
+                    Some((target.name.stem(), target))
+                }
+                _ => None,
+            })
+    }
 }
 
 #[derive(PartialEq)]
@@ -179,6 +199,7 @@ impl Service {
                 commands_that_may_not_start: Vec::new(),
                 names_pkg: references.names_pkg,
                 needs_ld_cache: install::needs_ld_cache(generation, key, &references),
+                has_packaged_loader: references.needs.keys().any(is_packaged_loader),
             };
             if named.contains(key) || interpreters.contains(key) {
                 path.extend(self.installer.command_folders(key, record)?);
@@ -203,6 +224,15 @@ impl Service {
             differs_on_mount: None,
         })
     }
+}
+
+fn is_packaged_loader(need: &Need) -> bool {
+    let Need::Package(file) = need else {
+        return false;
+    };
+    file.path
+        .file_name()
+        .is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"))
 }
 
 /// Whether `need` is a file that is known to be missing, without opening any package.

@@ -2,16 +2,14 @@
 
 use anyhow::{Result, bail};
 
-use super::{Environment, Service};
+use super::{Environment, EnvironmentMember, Service};
 use crate::database::Database;
 use crate::error::{ErrorKind, Failure};
 use crate::format::apdb::Record;
 use crate::install::{self, Edge, Generation, Key, Member, Reporter};
 use crate::project::{Dependency, LockedPackage, Reference};
-use crate::references::{Need, Via};
+use crate::references::Via;
 use crate::wait::Wait;
-
-const RELOCK_HINT: &str = "`apkg lock --upgrade` locks what the repository has now";
 
 impl Service {
     /// `packages` are one platform's tools, and all that they need.
@@ -40,9 +38,10 @@ impl Service {
         );
         let first_database = tools.first().map(|tool| tool.database.as_str());
         let database = &self.database(first_database.or(db))?.settings.name;
+        let environment = self.environment_of(database, &tools, &generation, &records)?;
         Ok(Environment {
-            differs_on_mount: self.difference_on_mount(&generation, &records)?,
-            ..self.environment_of(database, &tools, &generation, &records)?
+            differs_on_mount: self.difference_on_mount(&generation, &environment.members)?,
+            ..environment
         })
     }
 
@@ -74,29 +73,11 @@ impl Service {
     fn difference_on_mount(
         &self,
         generation: &Generation,
-        records: &[(Key, Record)],
+        members: &[EnvironmentMember],
     ) -> Result<Option<String>> {
-        for (key, record) in records {
-            let references = self.installer.references(key, record, false)?;
-            let has_packaged_loader = references.needs.keys().any(is_packaged_loader);
-            let mut names = vec![(key.name.as_str(), key)];
-            for Edge { target, via } in generation
-                .member(key)
-                .into_iter()
-                .flat_map(|member| &member.uses)
-            {
-                match via {
-                    Via::Name(name) => names.push((name, target)),
-                    // Such a loader reads the mount's own cache, where the newest version wins.
-                    Via::Library(_)
-                        if has_packaged_loader && target.name.platform().arch() != "any" =>
-                    {
-                        names.push((target.name.stem(), target))
-                    }
-                    _ => {}
-                }
-            }
-            for (name, target) in names {
+        for member in members {
+            let own_name = (member.key.name.as_str(), &member.key);
+            for (name, target) in [own_name].into_iter().chain(member.names_used()) {
                 let database = self.project_database(Some(&target.database))?;
                 let shown = database.catalog.resolve(name, &database.settings.channel)?;
                 if shown.map(|found| found.id) != generation.member(target).map(|member| member.id)
@@ -110,15 +91,6 @@ impl Service {
         }
         Ok(None)
     }
-}
-
-fn is_packaged_loader(need: &Need) -> bool {
-    let Need::Package(file) = need else {
-        return false;
-    };
-    file.path
-        .file_name()
-        .is_some_and(|name| name.as_encoded_bytes().starts_with(b"ld-"))
 }
 
 /// Checks once for a new catalog if the stored one lacks the package: the lock may be newer.
@@ -171,7 +143,9 @@ fn locked_record(
             "the locked {name} was withdrawn or is not in this repository, and is not on disk"
         ),
     };
-    bail!(Failure::new(ErrorKind::NotFound, cause).hint(RELOCK_HINT))
+    let tool = (package.tool.as_ref()).map_or(String::new(), |tool| format!(" {}", tool.name));
+    let hint = format!("`apkg lock --upgrade{tool}` locks what the repository has now");
+    bail!(Failure::new(ErrorKind::NotFound, cause).hint(hint))
 }
 
 fn key_of(package: &LockedPackage) -> Key {

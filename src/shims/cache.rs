@@ -43,10 +43,11 @@ pub struct PlacedLaunch {
 impl Entry {
     /// `None` if a package's folder has gone already.
     pub fn of(prepared: &Prepared) -> Option<Self> {
-        let roots = prepared
-            .roots
-            .iter()
-            .map(|root| Some((root.clone(), identity(root)?)));
+        let roots = prepared.roots.iter().map(|root| (root, root));
+        let prefixes = prepared.prefixes.iter().map(|(name, root)| (name, root));
+        // A prefix is recorded as where it should lead: an update may have moved it already.
+        let roots =
+            (roots.chain(prefixes)).map(|(path, root)| Some((path.clone(), identity(root)?)));
         Some(Self::Packaged(Box::new(PlacedLaunch {
             launch: prepared.launch.clone(),
             roots: roots.collect::<Option<_>>()?,
@@ -78,11 +79,11 @@ pub struct CacheFile(PathBuf);
 impl CacheFile {
     /// `None` if something that decides cannot be read.
     pub fn of(shim: &Shim) -> Option<Self> {
-        let project = Project::current()
-            .ok()?
-            .map(|project| project.file_contents())
-            .transpose()
-            .ok()?;
+        let project = Project::current().ok()?;
+        let contents = project.as_ref().map(Project::file_contents);
+        let contents = contents.transpose().ok()?;
+        // A copy of a project needs a first start too, which makes its shims outlast the original.
+        let lock_path = project.map(|it| it.lock_path()).unwrap_or_default();
         let (installed, fuse) = (
             install::state_id(&shim.data).ok()?,
             env::var_os("APKG_FUSE").unwrap_or_default(),
@@ -93,8 +94,9 @@ impl CacheFile {
             shim.command.as_bytes(),
             installed.as_bytes(),
             fuse.as_bytes(),
+            lock_path.as_os_str().as_bytes(),
         ];
-        inputs.extend(project.iter().flatten().map(Vec::as_slice));
+        inputs.extend(contents.iter().flatten().map(Vec::as_slice));
         let with_length = |input: &[u8]| [&input.len().to_le_bytes(), input].concat();
         let hash = Digest::of(&Vec::from_iter(inputs.into_iter().map(with_length)).concat());
         Some(Self(
