@@ -26,6 +26,8 @@ use crate::mounts::{self, IfBusy, table};
 
 /// How long running commands get to reach a point where they can stop.
 const COMMAND_STOP_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long the server's lookups ahead of a reader that has ended may keep a mount busy.
+const OWN_LOOKUPS_TIMEOUT: Duration = Duration::from_secs(1);
 const USER_POLL_INTERVAL: Duration = Duration::from_millis(200);
 
 /// What other threads report to the main loop.
@@ -220,7 +222,7 @@ impl Server {
     }
 
     fn unmount(&mut self, if_busy: IfBusy) -> Result<()> {
-        let table = table::read()?;
+        let (table, deadline) = (table::read()?, Instant::now() + OWN_LOOKUPS_TIMEOUT);
         for spec in self
             .plan
             .essential_specs()
@@ -228,7 +230,12 @@ impl Server {
             .filter(|_| self.updates.is_some())
         {
             for mount in spec.mounts_in(&table) {
-                mounts::unmount(&mount.point, if_busy)?;
+                while let Err(error) = mounts::unmount(&mount.point, if_busy) {
+                    if Instant::now() > deadline {
+                        return Err(error);
+                    }
+                    thread::sleep(OWN_LOOKUPS_TIMEOUT / 100);
+                }
             }
         }
         self.detach();

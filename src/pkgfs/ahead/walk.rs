@@ -24,6 +24,8 @@ const LEFT_TO_WALKER: usize = 12;
 const LISTED_AHEAD: usize = 96;
 /// A walk with more unexpanded directories than this is not followed.
 const MAX_UNEXPANDED: usize = 20_000;
+/// Nor is one whose paths are longer than this. The two limits bound its memory.
+const MAX_PATH_LEN: usize = 1024;
 
 /// Follows the latest walk on a mount.
 #[derive(Default)]
@@ -154,6 +156,9 @@ impl Walk {
         while self.upcoming.len() < len
             && let Some((ino, path)) = self.unexpanded.pop()
         {
+            if path.as_os_str().len() > MAX_PATH_LEN {
+                return None;
+            }
             let first_child = self.unexpanded.len();
             for entry in files.image().entries(&files.inode(ino).ok()?).ok()? {
                 let entry = entry
