@@ -81,6 +81,21 @@ fn the_project_comes_first_then_what_is_installed_then_the_system() {
 }
 
 #[test]
+fn another_repository_or_key_gets_one_warning_while_a_shims_daemon_runs() {
+    let (_repo, client) = two_projects();
+    client.sh_in("old", "nodule").success();
+    let other = Repo::with(["lang.nodule.core.30"]);
+    for (option, value) in [("--repo", other.arg()), ("--key", other.public_key())] {
+        for command in ["update", "use nodule@24", "run nodule -- nodule"] {
+            let ran = client.sh_in("new", &format!("apkg {option} '{value}' {command}"));
+            let said = ran.success().says(option).stderr;
+            assert_eq!(said.matches("is ignored").count(), 1, "{said}");
+        }
+    }
+    assert_eq!(client.apkg(["search", "nodule"]).success().stderr, "");
+}
+
+#[test]
 fn twenty_at_once_make_one_mount() {
     let (_repo, client) = two_projects();
     let ran = client

@@ -105,10 +105,7 @@ pub fn print_names(words: impl Iterator<Item = OsString>) -> Option<()> {
     };
 
     let options = Options::from_arg_matches(&matches).ok()?;
-    let context = Context {
-        options,
-        out: Output::new(false, true),
-    };
+    let context = Context::new(options, Output::new(false, true));
     let request = if is_at("installed") {
         Request::List
     } else if command != "pack" && (is_at("name") || is_at("names")) {

@@ -29,7 +29,7 @@ pub struct Export {
 }
 
 impl Export {
-    pub(super) fn run(self, context @ Context { options, out }: &Context) -> Result<()> {
+    pub(super) fn run(self, context @ Context { options, out, .. }: &Context) -> Result<()> {
         // The file is the caller's, so this process writes it, with a daemon's settings.
         let Response::Settings(settings) = context.ask(Request::Settings)? else {
             return Err(unexpected());

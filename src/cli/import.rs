@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::keygen::Signing;
 use super::output::{self, Output};
-use super::progress::with_progress;
+use super::pack_progress::with_progress;
 use super::{Context, Exit};
 use crate::name::{FullName, Platform};
 use crate::publish::Repository;
@@ -64,7 +64,7 @@ struct FailedImport {
 }
 
 impl Import {
-    pub(super) fn run(self, Context { options, out }: &Context) -> Result<()> {
+    pub(super) fn run(self, Context { options, out, .. }: &Context) -> Result<()> {
         let (key, epoch) = (self.signing.key()?, source_date_epoch()?);
         let repository = Repository::new(&self.out, options.database());
         let summary = RefCell::new(Summary::default());

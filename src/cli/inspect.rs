@@ -22,7 +22,7 @@ pub struct Inspect {
 }
 
 impl Inspect {
-    pub(super) fn run(self, Context { options, out }: &Context) -> Result<()> {
+    pub(super) fn run(self, Context { options, out, .. }: &Context) -> Result<()> {
         let name = self.file.display();
         let inspection = Inspection::of(&self.file, || Ok(options.settings()?.databases))
             .with_context(|| name.to_string())?;

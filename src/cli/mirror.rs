@@ -36,7 +36,7 @@ pub struct Mirror {
 }
 
 impl Mirror {
-    pub(super) fn run(self, Context { options, out }: &Context) -> Result<()> {
+    pub(super) fn run(self, Context { options, out, .. }: &Context) -> Result<()> {
         let settings = options.settings()?;
         let database = settings.databases.first().context("no database is set")?;
         let bar = match out.quiet {

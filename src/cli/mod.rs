@@ -8,6 +8,7 @@ mod env;
 mod export;
 mod extract;
 mod find;
+mod ignored_options;
 mod import;
 mod inspect;
 mod install;
@@ -20,6 +21,7 @@ mod mount;
 mod options;
 mod output;
 mod pack;
+mod pack_progress;
 mod progress;
 mod project;
 mod publish;
@@ -28,6 +30,7 @@ mod run;
 mod shim;
 mod trace;
 
+use std::cell::OnceCell;
 use std::process::ExitCode;
 
 use anyhow::Result;
@@ -130,6 +133,18 @@ impl Command {
 struct Context {
     options: Options,
     out: Output,
+    /// See [`Self::other_channel_of_daemon`].
+    daemon_channel: OnceCell<Option<String>>,
+}
+
+impl Context {
+    fn new(options: Options, out: Output) -> Self {
+        Self {
+            options,
+            out,
+            daemon_channel: OnceCell::new(),
+        }
+    }
 }
 
 /// Wrong usage that the argument parser cannot see. The exit status is 2.
@@ -154,7 +169,7 @@ pub fn main() -> ExitCode {
     let (options, command) = arguments::parse(std::env::args_os());
     logger::init(options.log_level());
     let out = Output::new(options.json, options.quiet);
-    match command.run(&Context { options, out }) {
+    match command.run(&Context::new(options, out)) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => exit_with(&error),
     }

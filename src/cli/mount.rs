@@ -24,7 +24,7 @@ const USER_PORT: u16 = 10000;
 Examples:
   apkg mount ~/pkg
   apkg mount ~/pkg --repo https://pkgs.example.org/ --key team.key.pub --cache-size 2G
-  apkg mount ~/look --views-only --view gentoo=/var/cache/eix/portage.eix")]
+  apkg mount ~/look --data ~/look-data --views-only --view gentoo=/var/cache/eix/portage.eix")]
 pub struct Mount {
     /// Each database and view is mounted under it [default: /pkg for root, else ~/pkg] [env: APKG_BASE]
     #[arg(value_hint = ValueHint::DirPath)]

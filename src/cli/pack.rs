@@ -7,7 +7,7 @@ use clap::{Args, ValueHint};
 
 use super::Context;
 use super::keygen::Signing;
-use super::progress::with_progress;
+use super::pack_progress::with_progress;
 use crate::publish::Repository;
 use crate::publish::download::{Downloader, Source, parse_sha256};
 use crate::publish::pack::{self, About, COMPRESSORS, PackOptions, Packer, Profile};
@@ -83,7 +83,7 @@ pub struct Pack {
 }
 
 impl Pack {
-    pub(super) fn run(self, Context { options, out }: &Context) -> Result<()> {
+    pub(super) fn run(self, Context { options, out, .. }: &Context) -> Result<()> {
         let name = pack::full_name(&self.name)?;
         let key = self.signing.key()?;
         if let Some(file) = self

@@ -70,7 +70,7 @@ impl Repo {
 }
 
 impl Add {
-    fn run(self, context @ Context { options, out }: &Context) -> Result<()> {
+    fn run(self, context @ Context { options, out, .. }: &Context) -> Result<()> {
         let here = Path::new("");
         let keyring = |for_role: &[String], mut keys: Keyring| -> Result<Keyring> {
             for value in for_role {
@@ -116,7 +116,7 @@ impl Add {
 }
 
 impl Remove {
-    fn run(self, context @ Context { options, out }: &Context) -> Result<()> {
+    fn run(self, context @ Context { options, out, .. }: &Context) -> Result<()> {
         let target = self.target.as_deref().or(options.db.as_deref());
         let target =
             target.ok_or_else(|| super::Usage("name a database or a mirror to remove".into()))?;
@@ -136,7 +136,7 @@ impl Remove {
     }
 }
 
-fn list(Context { options, out }: &Context) -> Result<()> {
+fn list(Context { options, out, .. }: &Context) -> Result<()> {
     let databases = Config::load(options.config.as_deref())?.databases;
     if databases.is_empty() {
         out.note("No repository is configured. Add one with `apkg repo add URL --key KEY`.");
@@ -189,7 +189,7 @@ fn config_path(Context { options, .. }: &Context) -> Result<PathBuf> {
         .context("there is no home directory; set HOME, or pass --config")
 }
 
-fn note_running_daemon(Context { options, out }: &Context) {
+fn note_running_daemon(Context { options, out, .. }: &Context) {
     if options
         .data()
         .is_ok_and(|data| Client::connect(&data).is_some())

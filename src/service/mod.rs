@@ -95,7 +95,9 @@ impl Service {
     /// The database of that name, or else the first.
     pub fn database(&self, name: Option<&str>) -> Result<&Arc<Database>> {
         if self.databases.is_empty() {
-            bail!("the daemon of this data directory only shows views; pass another --data");
+            bail!(
+                "the daemon of this data directory only shows views; pass another --data, or run `apkg unmount`"
+            );
         }
         let is_meant =
             |database: &&Arc<Database>| name.is_none_or(|name| database.settings.name == name);
