@@ -159,3 +159,25 @@ fn an_older_catalog_is_refused_and_status_tells() {
     mount.apkg(["update"]).success();
     assert!(!mount.apkg(["status"]).stdout.contains("older"));
 }
+
+#[test]
+fn a_stored_catalog_that_is_old_or_from_other_mirrors_gets_a_warning() {
+    let repo = Repo::with(["app.one.1", "app.two.1"]);
+    let client = repo.client();
+    client.apkg(["update"]).success();
+    let said = client.apkg(["install", "app.one"]).success().stderr;
+    assert!(!said.contains("apkg update"), "{said}");
+
+    let make_old =
+        r#"sed -i 's/"succeeded":[0-9]*/"succeeded":86400/' "$APKG_DATA"/db/main/checked.*"#;
+    client.sh(make_old).success();
+    let ran = client.apkg(["install", "app.two"]);
+    ran.success().says("last checked on 1970-01-02");
+
+    let server = repo.serve();
+    let client = client.repo(server.url());
+    let came_from = format!("came from {}", repo.arg());
+    client.apkg(["info", "app.one"]).success().says(&came_from);
+    client.apkg(["update"]).success();
+    assert_eq!(client.apkg(["info", "app.one"]).success().stderr, "");
+}

@@ -61,7 +61,7 @@ impl Catalog {
     }
 
     /// Once, because the kernel repeats its lookups for as long as a name is in use.
-    fn warn_once(&self, message: String) {
+    pub(super) fn warn_once(&self, message: String) {
         let mut given = self.warnings_given.lock();
         if given.len() < MAX_WARNINGS && given.insert(message.clone()) {
             log::warn!("{message}");

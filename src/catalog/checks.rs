@@ -5,12 +5,15 @@ use std::fs;
 use std::io::{self, ErrorKind, Write};
 use std::path::{Path, PathBuf};
 
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::Catalog;
 use crate::atomic::Draft;
 use crate::name::Platform;
+use crate::text::Escaped;
+
+const OLD: SignedDuration = SignedDuration::from_hours(24);
 
 /// The last check of one platform's catalog.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -47,6 +50,33 @@ impl Catalog {
                 error: Some(format!("cannot read {}: {error}", path.display())),
                 ..Check::default()
             },
+        }
+    }
+
+    /// Warns if the stored catalog may not be what `mirrors` offer, because it came from other ones.
+    pub fn warn_of_other_mirrors(&self, platform: Platform, mirrors: &[String]) {
+        let mut answered = self.last_check(platform).mirrors;
+        answered.retain(|check| check.version.is_some());
+        if let Some(first) = answered.first()
+            && !answered.iter().any(|check| mirrors.contains(&check.mirror))
+        {
+            self.warn_once(format!(
+                "using the stored catalog, which came from {}; run `apkg update` if the repository has moved, \
+                 or give another repository its own --data",
+                Escaped(&first.mirror)
+            ));
+        }
+    }
+
+    /// Warns if the stored catalog has not been checked for a day or more.
+    pub fn warn_if_old(&self, platform: Platform) {
+        let checked = self.last_check(platform).succeeded;
+        let checked = checked.and_then(|seconds| Timestamp::from_second(seconds).ok());
+        if let Some(checked) = checked.filter(|&it| Timestamp::now().duration_since(it) > OLD) {
+            self.warn_once(format!(
+                "the catalog was last checked on {}; `apkg update` finds newer versions",
+                checked.strftime("%F")
+            ));
         }
     }
 

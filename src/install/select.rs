@@ -33,7 +33,13 @@ pub fn select(
         }
     }
     let mut failure = match found {
-        Ok(found) => return Ok(found),
+        Ok(found) => {
+            (database.catalog).warn_of_other_mirrors(platform, &database.remote.mirrors());
+            if matches!(mode, Mode::Offered) {
+                database.catalog.warn_if_old(platform);
+            }
+            return Ok(found);
+        }
         Err(selection) => no_selection(database, name, selection)?,
     };
     let hint = failed_check.map(|cause| format!("the catalog may be out of date: {cause}"));
