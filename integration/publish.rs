@@ -335,3 +335,15 @@ fn publishing_over_the_go_tools_repository_keeps_its_pins() {
         "dev-lang.snake.core.3.9.18.linux.amd64"
     );
 }
+
+#[test]
+fn pin_and_withdraw_say_what_happens_on_each_platform() {
+    let (repo, tree) = (Repo::with(["app.tool.1"]), Scratch::new());
+    tree.write("README", "for another platform");
+    repo.pack_with("app.tool.1.linux.riscv64", tree.path(), &[])
+        .success();
+    let pinned = repo.apkg(["pin", &repo.arg(), "stable", "app.tool", "1"]);
+    pinned.success().says(&full("app.tool.1"));
+    let withdrawn = repo.apkg(["withdraw", &repo.arg(), "app.tool.1"]);
+    withdrawn.success().says("app.tool.1.linux.riscv64 stays");
+}

@@ -116,7 +116,8 @@ fn edit_decisions<T>(
     Ok(result)
 }
 
-/// Replaces the channel's pin of that prefix. Returns the newest package that the pin allows.
+/// Replaces the channel's pin of that prefix. Returns the newest package that the pin allows, for
+/// this machine's platform if there is one.
 pub fn pin(repository: &Repository, pin: Pin) -> Result<FullName> {
     let Pin {
         channel,
@@ -143,7 +144,8 @@ pub fn pin(repository: &Repository, pin: Pin) -> Result<FullName> {
             .filter(|name| name.has_prefix(prefix))
             .collect();
         names.sort();
-        let Some(newest) = names.iter().rfind(|name| pin_matches(&pin, name)) else {
+        let matching = names.iter().filter(|name| pin_matches(&pin, name));
+        let Some(newest) = matching.max_by_key(|name| name.platform() == Platform::host()) else {
             let cause =
                 format!("the pin matches nothing: no package starts with {prefix}.{version}.");
             bail!(with_newest(cause, &names));
@@ -187,6 +189,12 @@ pub fn withdraw(repository: &Repository, name: &str) -> Result<String> {
             bail!(with_newest(cause, &names));
         }
         decisions.withdrawn.insert(full_name.clone());
+        if full_name != name {
+            let others = decisions.names_to_publish(&builds);
+            for other in others.filter(|other| other.without_platform() == name) {
+                log::warn!("{other} stays; withdraw it by that name");
+            }
+        }
         Ok(full_name)
     })
 }
