@@ -12,9 +12,9 @@ build:
 demo: build
 	@scripts/demo
 
-# The ignored tests are those that need other programs' files: see docs/testing.md.
+# The ignored tests need other programs' files, or the released program: see docs/testing.md.
 test: lint
-	$(CARGO) test --locked -- $(if $(wildcard ../shared/reference),--include-ignored)
+	$(CARGO) test --locked -- $(if $(wildcard ../shared/reference),--include-ignored --skip released::)
 
 # Tries this program beside the released one, which is built once from the git history.
 RELEASED_COMMIT = 8e3da8fc44cc2e1ae5a8f85cd2a60ba997226640

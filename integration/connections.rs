@@ -44,7 +44,10 @@ fn a_name_works_when_its_first_addresses_are_dead() {
         .sh(&format!("unshare --mount sh -ec '{script}'"))
         .success();
     let silent = format!("127.0.0.2:{port} has not answered yet");
-    assert_eq!(install.stderr.matches(&silent).count(), 1, "{install:?}");
+    // The token and the catalog are requested side by side. The package's connection does not wait again.
+    let waits = install.stderr.matches(&silent).count();
+    let connections = install.stderr.matches("connecting to 127.0.0.9").count();
+    assert!((1..connections).contains(&waits), "{install:?}");
 }
 
 #[test]

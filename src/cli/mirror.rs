@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result};
 use clap::{Args, ValueHint};
 use indicatif::{HumanBytes, ProgressBar};
 
-use super::{Context, backend, options};
+use super::{Context, options, progress};
 use crate::name::Platform;
 use crate::publish::{Repository, mirror};
 use crate::remote::Remote;
@@ -41,7 +41,7 @@ impl Mirror {
         let database = settings.databases.first().context("no database is set")?;
         let bar = match out.quiet {
             true => ProgressBar::hidden(),
-            false => backend::bar("packages", Some((0, 0))),
+            false => progress::bar("packages", Some((0, 0))),
         };
         let mirror = mirror::Mirror {
             origin: &Remote::new(&[options::mirror(&self.url)?], settings.timeout)?,
