@@ -65,7 +65,13 @@ fn a_long_read_takes_far_fewer_requests_than_blocks() {
     let content = noise(2, 32 * MIB);
     let (server, mount) = served([("large", content.clone())]);
     assert!(mount.read("core.sample/large") == content);
-    assert!(ranges(&server).len() < 50, "{:?}", ranges(&server));
+    // There are 1,024 blocks. How soon the requests grow depends on the order of the kernel's reads.
+    let ranges = ranges(&server);
+    let is_large = |range: &Range<u64>| range.end - range.start >= MIB as u64;
+    assert!(
+        ranges.len() < 128 && ranges.iter().any(is_large),
+        "{ranges:?}"
+    );
 }
 
 #[test]

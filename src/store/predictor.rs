@@ -60,7 +60,7 @@ pub struct Predictor {
     file: Range<u32>,
     /// The newest first.
     recent: VecDeque<RecentRead>,
-    /// How much has been read since a read last jumped.
+    /// How much has been read in order. Each jump halves it.
     bytes_in_order: u64,
     scattered_misses: u32,
     table_misses: u32,
@@ -237,7 +237,8 @@ impl Predictor {
             Some(last) if last.block.abs_diff(block) <= distance => {
                 self.bytes_in_order + self.block_size
             }
-            _ => 0,
+            // On a busy machine, one of the kernel's reads can be far out of order.
+            _ => self.bytes_in_order / 2,
         };
         // The blocks of one read count once, or a long read would push out all others.
         let continues = |last: &RecentRead| {
