@@ -12,7 +12,7 @@ use super::blob::Stored;
 use super::disk::Part;
 use super::download::Purpose;
 use super::pending::{Outcome, PendingBlock};
-use super::sizing::{MAX_REQUEST, Sizing};
+use super::sizing::{MAX_REQUEST, MIN_REQUEST, Sizing};
 use crate::error::Failure;
 use crate::wait::Wait;
 
@@ -122,18 +122,22 @@ impl Blob {
     }
 
     /// Splits sorted blocks into the runs that one request each brings.
-    fn requests_for<'a>(&'a self, blocks: &'a [u32]) -> impl Iterator<Item = Range<u32>> + 'a {
-        let runs = blocks.chunk_by(|a, b| a + 1 == *b);
-        let runs = runs.flat_map(|run| run.chunks(self.blocks_in(MAX_REQUEST) as usize));
-        runs.flat_map(move |run| {
-            let mut rest = run
-                .first()
-                .map_or(0..0, |&first| first..first + run.len() as u32);
-            std::iter::from_fn(move || {
-                let request = rest.start..self.end_of_request(rest.clone());
-                rest.start = request.end;
-                Some(request).filter(|request| !request.is_empty())
-            })
+    ///
+    /// The first ones grow in steps. Requests of one size that start together also end together, and
+    /// the link would then be idle for a round trip, again and again.
+    fn requests_for<'a>(&'a self, mut blocks: &'a [u32]) -> impl Iterator<Item = Range<u32>> + 'a {
+        let mut size = 0;
+        std::iter::from_fn(move || {
+            size = (size + MIN_REQUEST).min(MAX_REQUEST);
+            let first = *blocks.first()?;
+            let in_a_row = (blocks
+                .iter()
+                .zip(first..first.saturating_add(self.blocks_in(size))))
+            .take_while(|&(&block, expected)| block == expected)
+            .count();
+            let request = first..self.end_of_request(first..first + in_a_row as u32);
+            blocks = blocks.get(request.len()..)?;
+            Some(request).filter(|request| !request.is_empty())
         })
     }
 
