@@ -225,6 +225,12 @@ fn work_that_a_daemon_began_is_not_finished_with_other_settings() {
     fs::remove_file(&socket).unwrap();
     let listener = UnixListener::bind(&socket).unwrap();
     let dying = thread::spawn(move || {
+        // The command asks for the daemon's settings first, and does without them.
+        let (mut connection, _) = listener.accept().unwrap();
+        connection.read_exact(&mut [0]).unwrap();
+        connection
+            .write_all(b"\"Accepted\"\n{\"Failed\":\"no\"}\n")
+            .unwrap();
         let (mut connection, _) = listener.accept().unwrap();
         drop(listener);
         connection.read_exact(&mut [0]).unwrap();

@@ -204,6 +204,11 @@ impl List {
         context.out.report(&packages, || {
             if packages.is_empty() {
                 context.out.note("nothing is installed");
+                if Project::current().is_ok_and(|project| project.is_some()) {
+                    context
+                        .out
+                        .hint("This project's tools are listed in its apkg.lock.");
+                }
             }
             context.out.table(packages.iter().map(row))
         })

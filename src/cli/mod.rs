@@ -28,6 +28,7 @@ mod publish;
 mod repo;
 mod run;
 mod shim;
+mod status;
 mod trace;
 
 use std::cell::OnceCell;
@@ -51,7 +52,7 @@ enum Command {
     Daemon(daemon::Daemon),
     Launch(run::Launch),
     Shim(shim::Shim),
-    Status(maintenance::Status),
+    Status(status::Status),
     Update(maintenance::Update),
     Search(find::Search),
     Which(find::Which),
