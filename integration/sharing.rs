@@ -106,6 +106,39 @@ fn an_upgrade_fetches_what_changed_says_so_and_is_whole_without_the_old_version(
 }
 
 #[test]
+fn versions_share_the_files_of_their_profiles_whatever_the_order_of_the_reads() {
+    let (repo, tree, profiles) = (Repo::new(), Scratch::new(), Scratch::new());
+    let mut names = Vec::from_iter((0..4000).map(|number| format!("lib/{number:04}")));
+    for (name, number) in names.iter().zip(0..) {
+        tree.write(name, noise(number, 3000));
+    }
+    let publish = |version: &str, names: &[String]| {
+        let lines = names.iter().map(|name| format!("0 3000 {name}\n"));
+        profiles.write("reads", String::from_iter(lines));
+        let options = ["--prefetch", &profiles.arg("reads")];
+        repo.pack_with(&full(version), tree.path(), &options)
+            .success();
+        repo.publish();
+    };
+    publish(OLD, &names);
+    let server = repo.serve();
+    let client = repo.client_of(&server);
+    client.apkg(["install", "app.tool"]).success();
+
+    tree.write("lib/0001", noise(1, 9000));
+    names.reverse();
+    publish(NEW, &names);
+    server.clear_log();
+    client.apkg(["upgrade"]).success();
+    let size = repo.package_file(NEW).metadata().unwrap().len();
+    assert!(
+        server.bytes_sent() < size / 5,
+        "{} of {size}",
+        server.bytes_sent()
+    );
+}
+
+#[test]
 fn reads_on_the_mount_reuse_a_version_that_is_partly_cached() {
     let versions = Versions::new();
     let mount = versions.repo.client_of(&versions.server).mount();

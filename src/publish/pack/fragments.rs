@@ -5,57 +5,98 @@
 //! group's end. A group is a range of paths, chosen by the sizes near it only, so two versions of a
 //! tree get nearly the same groups.
 
+use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::Profile;
+use crate::trust::Digest;
 
 /// Files below the SquashFS block size go into fragments.
 const BLOCK_SIZE: u64 = 128 << 10;
 const MIN_GROUP_SIZE: u64 = 2 * BLOCK_SIZE;
 /// `mksquashfs` tests each file against every group, and keeps one open fragment for each.
 const MAX_GROUPS: u64 = 256;
+/// About how many more groups a start-up profile's files get, at the most.
+const MAX_PROFILE_GROUPS: u64 = 64;
 /// Longer common prefixes are not divided further.
 const MAX_PREFIX: usize = 512;
 
 /// A small file's path from the tree's root, as a pattern that matches it, and its size.
 type SmallFile = (Vec<u8>, u64);
 
-/// Conditions in the action language of `mksquashfs`. A file joins the first group that it meets.
-pub struct FragmentGroups(Vec<String>);
+pub struct FragmentGroups {
+    /// In the action language of `mksquashfs`. A file joins the first group whose condition it meets.
+    conditions: Vec<String>,
+    /// The files of the start-up profile, in the order in which the image is to hold them.
+    pub profile_order: Vec<PathBuf>,
+}
 
 impl FragmentGroups {
     pub fn of(root: &Path, profile: &Profile) -> io::Result<Self> {
         let mut files = small_files(root)?;
         files.sort_unstable();
-        let total: u64 = files.iter().map(|(_, size)| size).sum();
-        // In large steps, since versions on both sides of a step share no fragments.
-        let mut group_size = MIN_GROUP_SIZE;
-        while total / group_size >= MAX_GROUPS {
-            group_size *= 4;
-        }
-        let mut groups = Self(Vec::new());
-        groups.divide(&files, 0, group_size);
-        // A profile's files stay together, so that a start fetches few fragments.
-        let test = |path: &Path| format!("pathname({})", text(&pattern(path)));
-        let in_profile: Vec<_> = profile.files().map(test).collect();
-        if !groups.0.is_empty() && !in_profile.is_empty() {
-            groups.0.insert(0, in_profile.join(" || \\\n"));
+        let mut groups = Self {
+            conditions: Vec::new(),
+            profile_order: profile.files().map(Path::to_owned).collect(),
+        };
+        let total = files.iter().map(|(_, size)| size).sum();
+        groups.divide(&files, 0, group_size(total, MAX_GROUPS));
+        if !groups.conditions.is_empty() {
+            groups.add_profile_groups(root);
         }
         Ok(groups)
+    }
+
+    /// A profile's small files share fragments only with one another, so that a start fetches few.
+    ///
+    /// The order of a program's reads differs from run to run. So a group's files are stored by path,
+    /// and only the groups by their first use.
+    fn add_profile_groups(&mut self, root: &Path) {
+        let in_order_of_use = std::mem::take(&mut self.profile_order);
+        let mut small = Vec::from_iter(in_order_of_use.iter().filter_map(|path| {
+            let status = root.join(path).symlink_metadata().ok()?;
+            is_small(&status).then_some((path, status.len()))
+        }));
+        small.sort_unstable();
+        let size = group_size(small.iter().map(|(_, size)| size).sum(), MAX_PROFILE_GROUPS);
+        // Each file decides alone whether it ends a group, with a chance that grows with its size.
+        let ends_group = |&(path, len): &(&PathBuf, u64)| {
+            let [a, b, c, d, ..] = Digest::of(path.as_os_str().as_bytes()).0;
+            u64::from(u32::from_le_bytes([a, b, c, d])) % size < len
+        };
+        let groups = Vec::from_iter(small.split_inclusive(ends_group));
+        let test = |(path, _): &(&PathBuf, u64)| format!("pathname({})", text(&pattern(path)));
+        let conditions =
+            (groups.iter()).map(|group| Vec::from_iter(group.iter().map(test)).join(" || \\\n"));
+        self.conditions.splice(..0, conditions);
+
+        let group_of: HashMap<_, _> = (groups.iter())
+            .flat_map(|&group| group.iter().map(move |&(path, _)| (path, group)))
+            .collect();
+        let mut placed = HashSet::new();
+        for path in &in_order_of_use {
+            match group_of.get(path) {
+                Some(group) if placed.insert(group.as_ptr()) => {
+                    (self.profile_order).extend(group.iter().map(|&(path, _)| path.clone()));
+                }
+                Some(_) => {}
+                None => self.profile_order.push(path.clone()),
+            }
+        }
     }
 
     /// The content of a file for `-action-file`.
     pub fn actions(&self) -> String {
         let action = |(number, test)| format!("fragment(group{number}) @ {test}\n");
-        self.0.iter().enumerate().map(action).collect()
+        self.conditions.iter().enumerate().map(action).collect()
     }
 
     /// The MiB to add to `-mem`, of which only a quarter holds fragments. With too little, it hangs.
     pub fn memory(&self) -> usize {
-        self.0.len()
+        self.conditions.len()
     }
 
     /// Makes groups of `files`, which share their first `depth` bytes. Returns the size of the
@@ -77,7 +118,7 @@ impl FragmentGroups {
                 None => others += part.iter().map(|(_, size)| size).sum::<u64>(),
             }
             if in_letters >= group_size {
-                self.0
+                self.conditions
                     .push(format!("subpathname({}[{letters}]*)", text(prefix)));
                 (letters, in_letters) = (String::new(), 0);
             }
@@ -85,9 +126,23 @@ impl FragmentGroups {
         if in_letters + others < group_size {
             return in_letters + others;
         }
-        self.0.push(format!("subpathname({}*)", text(prefix)));
+        self.conditions
+            .push(format!("subpathname({}*)", text(prefix)));
         0
     }
+}
+
+/// It grows in large steps, since versions on both sides of a step share no fragments.
+fn group_size(total: u64, max_groups: u64) -> u64 {
+    let mut size = MIN_GROUP_SIZE;
+    while total / size >= max_groups {
+        size *= 4;
+    }
+    size
+}
+
+fn is_small(status: &fs::Metadata) -> bool {
+    status.is_file() && status.len() < BLOCK_SIZE
 }
 
 fn small_files(root: &Path) -> io::Result<Vec<SmallFile>> {
@@ -98,7 +153,7 @@ fn small_files(root: &Path) -> io::Result<Vec<SmallFile>> {
             let (path, status) = (folder.join(entry.file_name()), entry.metadata()?);
             if status.is_dir() {
                 folders.push(path);
-            } else if status.is_file() && status.len() < BLOCK_SIZE {
+            } else if is_small(&status) {
                 files.push((pattern(&path), status.len()));
             }
         }

@@ -13,7 +13,7 @@ use anyhow::Result;
 use super::fragments::FragmentGroups;
 use super::libraries::CACHE_FILE;
 use super::scratch::Scratch;
-use super::{PackOptions, Profile, Tree};
+use super::{PackOptions, Tree};
 use crate::publish::progress::{self, OnProgress, Progress};
 use crate::publish::subprocess;
 
@@ -82,7 +82,7 @@ pub fn build(
     if tree.is_from_archive() {
         command.arg("-no-xattrs");
     }
-    let order = sort_file(tree.root(), &options.profile);
+    let order = sort_file(tree.root(), &groups.profile_order);
     if !order.is_empty() {
         fs::write(scratch.path().join("order"), order)?;
         command.args(["-sort", "order"]);
@@ -155,12 +155,15 @@ fn write_cache_file(cache: &[u8], root: &Metadata, scratch: &Scratch) -> Result<
 }
 
 /// Puts a profile's files first and in order, so that a client fetches them in a few requests.
-fn sort_file(root: &Path, profile: &Profile) -> Vec<u8> {
-    let files = profile.files().map(|path| root.join(path)).filter(|path| {
-        // A line of the sort file has no way to hold a line break.
-        !path.as_os_str().as_bytes().contains(&b'\n')
-            && path.symlink_metadata().is_ok_and(|it| it.is_file())
-    });
+fn sort_file(root: &Path, profile_files: &[PathBuf]) -> Vec<u8> {
+    let files = profile_files
+        .iter()
+        .map(|path| root.join(path))
+        .filter(|path| {
+            // A line of the sort file has no way to hold a line break.
+            !path.as_os_str().as_bytes().contains(&b'\n')
+                && path.symlink_metadata().is_ok_and(|it| it.is_file())
+        });
     let mut lines = Vec::new();
     for (path, priority) in files.zip((1..=i16::MAX).rev()) {
         for &byte in path.as_os_str().as_bytes() {
