@@ -16,7 +16,9 @@ pub struct Toolchain {
     job: &'static str,
 }
 
+/// Go keeps an index for each path of its toolchain, which would favour a path that it has seen.
 const GO_JOB: &str = r#"
+    export GODEBUG=goindex=0
     echo 'package main; import "net/http"; func main() { println(http.StatusText(200)) }' >main.go
     rm -f main; CGO_ENABLED=0 GOTOOLCHAIN=local GOTELEMETRY=off go build -o main main.go"#;
 const NODE_JOB: &str = r#"
