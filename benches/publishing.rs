@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::measure::{command_millis, medians, millis, rounds};
 use crate::support::forge::{self, Catalog, Key};
-use crate::support::{Client, Mount, Nginx, Repo, Scratch, full, noise};
+use crate::support::{Client, Nginx, Repo, Scratch, full, noise};
 use crate::table::{Table, against};
 use crate::trees::{self, Tree};
 
@@ -115,25 +115,17 @@ fn fleet(python: &Tree) -> [String; 4] {
     let repo = Repo::new();
     repo.add_tree(python.name, &python.image("gzip"));
     let origin = Nginx::origin(&repo.dir());
+    // Each thread has a mount namespace of its own, so it must also end its mount.
     let start = |url: &str| {
         let mount = repo.client().repo(url).mount_with(["--no-views"]);
         trees::start_python(&mount.path(full(python.name)));
-        mount
     };
-    let sent_after = |mounts: Vec<Mount>| {
-        drop(mounts);
-        megabytes_sent(&origin)
-    };
-    let one = sent_after(vec![start(&origin.url())]);
+    start(&origin.url());
+    let one = megabytes_sent(&origin);
     let cache = Nginx::cache_for(&origin.url());
     let url = cache.url();
-    let all = sent_after(thread::scope(|scope| {
-        let clients: Vec<_> = (0..FLEET).map(|_| scope.spawn(|| start(&url))).collect();
-        clients
-            .into_iter()
-            .map(|client| client.join().unwrap())
-            .collect()
-    })) - one;
+    thread::scope(|scope| (0..FLEET).for_each(|_| _ = scope.spawn(|| start(&url))));
+    let all = megabytes_sent(&origin) - one;
     [
         format!("What the origin sends: {FLEET} clients start Python through a site cache"),
         format!("{all:.1} MB"),
