@@ -3,7 +3,7 @@
 use anyhow::{Result, anyhow};
 
 use super::Context;
-use crate::daemon::Client;
+use crate::daemon::{Client, Watch};
 use crate::error::Failure;
 use crate::install;
 use crate::service::{Request, Response, Service};
@@ -19,13 +19,17 @@ impl Context {
 
     fn send(&self, request: Request) -> Result<Response> {
         let db = self.options.db.as_deref();
-        let data = self.options.data()?;
-        self.with_progress(|progress| {
-            let ask = |daemon: Client| daemon.execute(db, request.clone(), progress);
-            match Client::if_running(&data, ask)? {
-                Some(response) => Ok(response),
-                None => Service::open(self.options.settings()?)?.execute(db, request, progress),
-            }
+        self.with_progress(|progress| match self.ask_daemon(&request, progress)? {
+            Some(response) => Ok(response),
+            None => Service::open(self.options.settings()?)?.execute(db, request, progress),
+        })
+    }
+
+    /// `None` if no daemon runs.
+    pub fn ask_daemon(&self, request: &Request, watch: Watch<'_>) -> Result<Option<Response>> {
+        let db = self.options.db.as_deref();
+        Client::if_running(&self.options.data()?, |daemon| {
+            daemon.execute(db, request.clone(), watch)
         })
     }
 

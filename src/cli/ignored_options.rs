@@ -5,7 +5,6 @@ use std::ops::ControlFlow;
 use anyhow::Result;
 
 use super::Context;
-use crate::daemon::Client;
 use crate::error::Failure;
 use crate::service::{Request, Response};
 
@@ -39,18 +38,20 @@ impl Context {
             return;
         }
         // Another user's daemon does not tell its settings.
-        let Ok(Some(Response::Settings(settings))) = self.ask_daemon(Request::Settings) else {
+        let answer = self.ask_daemon(&Request::Settings, &mut |_| ControlFlow::Continue(()));
+        let Ok(Some(Response::Settings(settings))) = answer else {
             return;
         };
+        if settings.databases.is_empty() {
+            return;
+        }
         let databases = || settings.databases.iter();
         let is_used = |given: &String| {
             let mut used = databases().flat_map(|database| &database.mirrors);
             used.any(|used| used.trim_end_matches('/') == given.trim_end_matches('/'))
         };
         let is_trusted = |key| databases().any(|database| database.database_keys.0.contains(key));
-        let ignored = if settings.databases.is_empty() {
-            return;
-        } else if !mirrors.is_empty() && !mirrors.iter().any(is_used) {
+        let ignored = if !mirrors.is_empty() && !mirrors.iter().any(is_used) {
             "--repo or APKG_REPO is ignored: the running daemon uses another repository"
         } else if !keys.is_empty() && !keys.iter().any(is_trusted) {
             "--key or APKG_KEY is ignored: the running daemon trusts other keys"
@@ -68,7 +69,8 @@ impl Context {
         if self.options.channel.is_none() && !is_metered {
             return Ok(None);
         }
-        let Some(Response::Status(status)) = self.ask_daemon(Request::Status)? else {
+        let answer = self.ask_daemon(&Request::Status, &mut |_| ControlFlow::Continue(()))?;
+        let Some(Response::Status(status)) = answer else {
             return Ok(None);
         };
         if is_metered && status.fetch_ahead {
@@ -85,13 +87,5 @@ impl Context {
         };
         self.out.warn(database.channel_warning.as_slice());
         Ok((database.channel != *channel).then_some(database.channel))
-    }
-
-    /// `None` if no daemon runs.
-    fn ask_daemon(&self, request: Request) -> Result<Option<Response>> {
-        let db = self.options.db.as_deref();
-        Client::if_running(&self.options.data()?, |daemon| {
-            daemon.execute(db, request.clone(), &mut |_| ControlFlow::Continue(()))
-        })
     }
 }

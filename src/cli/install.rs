@@ -13,7 +13,8 @@ use crate::mounts::table;
 use crate::project::Project;
 use crate::sandbox::mount_point_of;
 use crate::service::{Installed, Request, Response};
-use crate::{launch, shims};
+use crate::settings::DEFAULT_DATABASE;
+use crate::shims;
 
 /// Download packages and all that they need, for use in any folder and offline
 ///
@@ -45,11 +46,11 @@ impl Install {
         }
         let request = Request::Install { names, dry_run };
         let outcome = request_change(context, request, "already installed")?;
-        let has_shims = launch::inherited_path().contains(&shims::folder(&context.options.data()?));
+        let has_shims = shims::are_on_path(&context.options.data()?);
         if outcome.changed
             && outcome.needs_namespace
             && !has_shims
-            && !table::is_mount_point(&mount_point_of("main"))
+            && !table::is_mount_point(&mount_point_of(DEFAULT_DATABASE))
         {
             context.out.hint("It needs the tree at /pkg, so start it with `apkg run -- COMMAND` or the shims of `apkg env`.");
         }

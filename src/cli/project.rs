@@ -8,7 +8,6 @@ use serde_json::json;
 use super::backend::unexpected;
 use super::output::counted;
 use super::{Context, Usage};
-use crate::launch;
 use crate::name::Platform;
 use crate::project::{self, LockChanges, Project, ProjectEditor, Tool};
 use crate::service::{Request, Response};
@@ -48,9 +47,7 @@ impl Use {
             }
         }
         print_changes(context, &save(context, &project, editor)?)?;
-        if !self.remove
-            && !launch::inherited_path().contains(&shims::folder(&context.options.data()?))
-        {
+        if !self.remove && !shims::are_on_path(&context.options.data()?) {
             context.out.hint(
                 "To run these tools by name, put the shims on PATH: `apkg env --help` shows how.",
             );

@@ -25,6 +25,11 @@ use crate::launch::{self, Launcher, MountDuration, NamespaceUse, Prepared};
 use crate::service::{Request, Response};
 use cache::{CacheFile, Entry};
 
+/// Whether this process's `PATH` has the shims of `data`.
+pub fn are_on_path(data: &Path) -> bool {
+    launch::inherited_path().contains(&folder(data))
+}
+
 /// One start of a command through a shim.
 pub struct Shim {
     pub data: PathBuf,
