@@ -47,7 +47,10 @@ fn a_name_works_when_its_first_addresses_are_dead() {
     // The token and the catalog are requested side by side. The package's connection does not wait again.
     let waits = install.stderr.matches(&silent).count();
     let connections = install.stderr.matches("connecting to 127.0.0.9").count();
-    assert!((1..connections).contains(&waits), "{install:?}");
+    assert!(
+        (1..=2).contains(&waits) && waits < connections,
+        "{install:?}"
+    );
 }
 
 #[test]

@@ -75,6 +75,19 @@ fn a_long_read_takes_far_fewer_requests_than_blocks() {
 }
 
 #[test]
+fn a_long_read_takes_few_requests_with_fetching_ahead_off() {
+    let (repo, content) = (Repo::new(), noise(2, 32 * MIB));
+    repo.add_files(NAME, [("large", content.clone())]);
+    let server = repo.serve();
+    let mount = repo
+        .client_of(&server)
+        .env("APKG_FETCH_AHEAD", "off")
+        .mount();
+    assert!(mount.read("core.sample/large") == content);
+    assert!(ranges(&server).len() < 50, "{:?}", ranges(&server));
+}
+
+#[test]
 fn a_scan_finds_files_in_the_page_cache_and_they_are_right() {
     let (repo, tree) = (Repo::new(), many_files(400));
     repo.add_tree(NAME, tree.path());
